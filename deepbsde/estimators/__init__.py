@@ -1,0 +1,1 @@
+"""Estimates whose intervals hold for the continuous-time problem."""

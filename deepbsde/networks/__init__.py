@@ -1,0 +1,1 @@
+"""The learned V and Z, and whole paths run under them."""

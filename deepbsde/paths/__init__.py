@@ -1,0 +1,1 @@
+"""Simulation: noise, step rules, and the two engines behind `advance`."""

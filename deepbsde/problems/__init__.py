@@ -1,0 +1,1 @@
+"""What is asked: the diffusion, its costs and where it stops."""

@@ -1,0 +1,1 @@
+"""Learning V and Z with Lightning."""
