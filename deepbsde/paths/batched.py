@@ -46,6 +46,9 @@ class TorchEngine(Engine):
     def _tensor(self, array: np.ndarray) -> Tensor:
         return torch.from_numpy(array).to(self.device)
 
+    def stride(self, paths: int) -> int:
+        return 32 if paths > 256 else 256
+
     @torch.no_grad()
     def _run(self, work: Work, key: int, steps: int) -> None:
         rows, dim = np.arange(len(work)), self.problem.dim

@@ -85,6 +85,10 @@ class Engine(ABC):
         return Segment(paths, end, work.elapsed, work.cost, terminal_cost, dw, work.stop)
 
     @abstractmethod
+    def stride(self, paths: int) -> int:
+        """Steps that `paths` paths can take in a small part of a second."""
+
+    @abstractmethod
     def _run(self, work: Work, key: int, steps: int) -> None:
         """Take the steps, in the coordinates of `self.frame`."""
 

@@ -37,6 +37,9 @@ class FusedEngine(Engine):
         sizes = map(float, (scheme.largest, self.smallest, scheme.margin))
         self._rule = (scheme.is_adaptive, *sizes, curvatures)
 
+    def stride(self, paths: int) -> int:
+        return max(64, int(5e7 / (paths * (self.problem.dim + 20))))
+
     def _run(self, work: Work, key: int, steps: int) -> None:
         def run(part: Work) -> None:
             arrays = tuple(vars(part).values())

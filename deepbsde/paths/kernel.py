@@ -75,18 +75,24 @@ def run(work: Any, key: int, most_steps: int, functions: Any, rule: Any, exact: 
     drift_constants = pointer(constants, offsets[DRIFT])
     cost_constants = pointer(constants, offsets[RUNNING_COST])
     sigma = pointer(sigmas, 0)
+    isotropic = not full and sigmas.min() == sigmas.max()
     shift = BOUNDARY_SHIFT * math.sqrt(smallest)
 
-    scratch = np.zeros((7, dim + 8))
-    b, b_next, push = pointer(scratch, 0), pointer(scratch, dim + 8), pointer(scratch, 2 * dim + 16)
-    kick, old = pointer(scratch, 3 * dim + 24), pointer(scratch, 4 * dim + 32)
-    f = pointer(scratch, 5 * dim + 40)
-    level, gradient = pointer(scratch, 6 * dim + 51), pointer(scratch, 6 * dim + 52)
+    # Vectors start on cache lines, so that no SIMD load straddles two.
+    row = (dim + 7) // 8 * 8
+    scratch = np.zeros(8 * row + 16)
+    at = -(np.int64(scratch.ctypes.data) // 8) % 8
+    x, b, b_next = pointer(scratch, at), pointer(scratch, at + row), pointer(scratch, at + 2 * row)
+    push, kick = pointer(scratch, at + 3 * row), pointer(scratch, at + 4 * row)
+    old, f = pointer(scratch, at + 5 * row), pointer(scratch, at + 6 * row)
+    level, gradient = pointer(scratch, at + 7 * row - 1), pointer(scratch, at + 7 * row)
     most_drawn = max(1, _MOST_BUFFERED // dim)
     buffer = np.empty(most_drawn * dim + 2 * BLOCK, np.float32)
 
     for n in range(len(xs)):
-        x, dw, u = pointer(xs, n * dim), pointer(dws, n * dim), pointer(us, n * us.shape[1])
+        dw, u = pointer(dws, n * dim), pointer(us, n * us.shape[1])
+        for i in range(dim):
+            x[i] = xs[n, i]
         time, duration = times[n], durations[n]
         elapsed = cost = h = f_before = 0.0
         taken = position = buffered = 0
@@ -111,7 +117,10 @@ def run(work: Any, key: int, most_steps: int, functions: Any, rule: Any, exact: 
             h = largest
             for m in range(FIRST_LEVEL, FIRST_LEVEL + levels):
                 call(addresses[m], x, pointer(constants, offsets[m]), level)
-                spread = _noise_across(sigma, full, gradient, dim)
+                if isotropic:
+                    spread = abs(sigma[0]) * math.sqrt(_dot(gradient, gradient, dim))
+                else:
+                    spread = _noise_across(sigma, full, gradient, dim)
                 if taken and not level[0] > shift * spread:
                     if level[0] <= 0 or level[0] <= shift * spread:
                         stop = m - FIRST_LEVEL
@@ -181,6 +190,10 @@ def run(work: Any, key: int, most_steps: int, functions: Any, rule: Any, exact: 
                         kick[i] = root * noise[i]
                         x[i] += h * b[i]
                     _multiply(sigma, kick, x, dim)
+                elif isotropic:
+                    size = root * sigma[0]
+                    for i in range(dim):
+                        x[i] += h * b[i] + size * noise[i]
                 else:
                     for i in range(dim):
                         x[i] += h * b[i] + root * sigma[i] * noise[i]
@@ -196,7 +209,9 @@ def run(work: Any, key: int, most_steps: int, functions: Any, rule: Any, exact: 
 
         if not math.isfinite(_dot(x, x, dim)):
             stop = BLOWN_UP
+        for i in range(dim):
+            xs[n, i] = x[i]
         times[n], elapseds[n], costs[n], stops[n] = time, elapsed, cost, stop
         counts[n] += taken
     # numba frees an array after its last use by name, which would leave the pointers dangling.
-    scratch[0, 0] = buffer[0]
+    scratch[0] = buffer[0]

@@ -90,3 +90,9 @@ def _coupled(drift: LinearDrift, sigma: np.ndarray, h: float) -> np.ndarray:
     # Of all square roots take the one nearest to σ√h, so that √h ξ plays the part of ΔW.
     left, _, right = np.linalg.svd(root.T @ sigma)
     return np.vstack([flow.T, (root @ left @ right).T, shift])
+
+
+def growth_time(drift: LinearDrift) -> float:
+    """The time in which the most unstable mode of a symmetric drift grows by the factor e."""
+    rates = np.diagonal(drift.matrix) if drift.is_diagonal else np.linalg.eigvalsh(drift.matrix)
+    return 1 / float(rates.max()) if rates.max() > 0 else np.inf

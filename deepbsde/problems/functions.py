@@ -89,22 +89,24 @@ class LinearDrift(Native):
             )
             return Source(body, np.concatenate([self.offset, self.matrix.ravel()]))
 
-        def row(index: str, bands: list[int]) -> str:
-            terms = [
-                f"c[{dim * (1 + self._bands.index(k))} + {index}] * x[{index} + {k}]" for k in bands
-            ]
-            return f"out[{index}] = " + " + ".join([f"c[{index}]", *terms])
+        bands = list(zip(self._bands, self._diagonals, strict=True))
+        # A coefficient that is the same in every row is read once, not once a row.
+        lines, names = [], []
+        for n, values in enumerate([self.offset, *self._diagonals]):
+            uniform = (values == values[0]).all()
+            lines += [f"k{n} = c[{n * dim + dim // 2}]"] if uniform else []
+            names.append(f"k{n}" if uniform else f"c[{n * dim} + {{i}}]")
+
+        def row(index: str, keep: Callable[[int], bool]) -> str:
+            terms = [f"{names[n]} * x[{{i}} + {k}]" for n, (k, _) in enumerate(bands, 1) if keep(k)]
+            return ("out[{i}] = " + " + ".join([names[0], *terms])).format(i=index)
 
         # The rows that hold every band share one loop, which vectorises; the rest are spelt out.
         inner = range(-self._bands[0], dim - self._bands[-1])
-        lines = [f"for i in range({inner.start}, {inner.stop}):", "    " + row("i", self._bands)]
-        for i in range(dim):
-            if i not in inner:
-                lines.append(row(str(i), [k for k in self._bands if 0 <= i + k < dim]))
-        padded = [
-            np.pad(diagonal, (max(0, -k), max(0, k)))
-            for k, diagonal in zip(self._bands, self._diagonals, strict=True)
-        ]
+        lines += [f"for i in range({inner.start}, {inner.stop}):", "    " + row("i", lambda k: True)]
+        for i in sorted(set(range(dim)) - set(inner)):
+            lines.append(row(str(i), range(-i, dim - i).__contains__))
+        padded = [np.pad(values, (max(0, -k), max(0, k)), mode="edge") for k, values in bands]
         return Source("\n".join(lines), np.concatenate([self.offset, *padded]))
 
 

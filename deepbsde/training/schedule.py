@@ -1,0 +1,51 @@
+"""Cycles of doubling length, each annealed to zero, until one no longer helps."""
+
+import math
+from dataclasses import dataclass
+
+_WARM_UP = 20
+_LEAST_CYCLES, _MOST_CYCLES = 3, 6
+# A cycle must divide the squared residual by this, or move Y₀ by this share, to earn another.
+_GAIN, _SHIFT = 1.4, 0.02
+# With a relative residual this small, the fewest paths of an evaluation already give 1e-4.
+_GOOD_ENOUGH = 3e-3
+
+
+@dataclass
+class Schedule:
+    """The current cycle runs from step `start` for `length` steps; none runs past `limit`."""
+
+    length: int
+    limit: float = math.inf
+    stop_early: bool = True
+    start: int = 0
+    cycles: int = 0
+    best: float = math.inf
+    last_y0: float = math.nan
+    finished: bool = False
+
+    @property
+    def end(self) -> int:
+        end = self.start + self.length
+        # Take in a remainder that is too short to be a cycle of its own.
+        return int(self.limit) if end + self.length > self.limit else end
+
+    def factor(self, step: int) -> float:
+        """The learning rate of `step`, as a share of its peak."""
+        done, length = step - self.start, self.end - self.start
+        warm_up = min(1.0, (done + 1) / (_WARM_UP + length / 50))
+        return warm_up * min(1.0, max(0.0, 1 - done / length) / 0.8) ** 1.5
+
+    def close_cycle(self, error: float, y0: float, size: float) -> bool:
+        """Record a cycle's mean squared residual, and return whether it is the best so far."""
+        moving = not abs(y0 - self.last_y0) <= _SHIFT * size
+        stalled = error * _GAIN > self.best and not moving and self.cycles + 1 >= _LEAST_CYCLES
+        enough = error < (_GOOD_ENOUGH * size) ** 2
+        is_best = error < self.best or (moving and error < 2 * self.best)
+        self.start, self.length, self.cycles = self.end, 2 * self.length, self.cycles + 1
+        self.best, self.last_y0 = error if is_best else self.best, y0
+        exhausted = self.cycles >= _MOST_CYCLES and self.limit == math.inf
+        self.finished = (
+            self.start >= self.limit or exhausted or (self.stop_early and (stalled or enough))
+        )
+        return is_best

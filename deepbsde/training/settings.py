@@ -1,0 +1,39 @@
+"""The choices of training, apart from Lightning's own."""
+
+from dataclasses import dataclass
+
+from deepbsde.errors import require_choice, require_integer, require_number
+
+
+@dataclass(frozen=True)
+class Training:
+    """How V and Z are learned.
+
+    Attributes:
+        loss: `segment` learns V from single segments; `terminal` learns Y₀ and Z from whole paths.
+        controlled: Whether training paths run under u = −αZ. At α = 0 there is no control.
+        rare: Whether to learn −log E[S] and steer toward the event. None lets the pilot decide.
+        width: Units in each hidden layer of the default network.
+        depth: Its hidden layers.
+        batch: Segments a step (default 1024), or paths a step for `terminal` (default 64).
+        learning_rate: The peak of each cycle. The network's scales are the problem's, so it has
+            no unit.
+        stop_early: Whether to stop once a cycle no longer improves on the last.
+    """
+
+    loss: str = "segment"
+    controlled: bool = True
+    rare: bool | None = None
+    width: int = 48
+    depth: int = 3
+    batch: int | None = None
+    learning_rate: float = 3e-3
+    stop_early: bool = True
+
+    def __post_init__(self) -> None:
+        require_choice("loss", self.loss, ("segment", "terminal"))
+        require_integer("training.width", self.width, at_least=1)
+        require_integer("training.depth", self.depth, at_least=1)
+        if self.batch is not None:
+            require_integer("training.batch", self.batch, at_least=2)
+        require_number("training.learning_rate", self.learning_rate, above=0)
