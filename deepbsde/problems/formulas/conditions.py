@@ -1,0 +1,50 @@
+"""From a condition to levels: functions that are 0 or less exactly where it holds."""
+
+from deepbsde.errors import InputError
+from deepbsde.problems.formulas.graph import Node, apply
+from deepbsde.problems.formulas.meaning import Scope, require_condition
+from deepbsde.problems.formulas.syntax import Tree
+
+
+def levels(tree: Tree, scope: Scope, *, negated: bool = False) -> list[Node]:
+    """Levels whose stop sets together make up the set where `tree` holds.
+
+    A union stays in pieces, so that the engines see the distance to each wall of a corner.
+    """
+    require_condition(tree)
+    if tree.kind == "not":
+        return levels(tree.parts[0], scope, negated=not negated)
+    if tree.kind == "comparison":
+        sides = [scope.value(part) for part in tree.parts]
+        links = zip(tree.signs, sides, sides[1:], strict=False)
+        unions = [_inequality(sign, a, b, negated) for sign, a, b in links]
+    else:
+        unions = [levels(part, scope, negated=negated) for part in tree.parts]
+    if len(unions) == 1 or (tree.kind == "or") != negated:
+        return list(dict.fromkeys(level for union in unions for level in union))
+    return [scope.fold("max", [scope.fold("min", union) for union in unions])]
+
+
+def _inequality(sign: str, a: Node, b: Node, negated: bool) -> list[Node]:
+    if sign in ("==", "!="):
+        raise InputError(f"a path steps over a set given by {sign}. Use <= or >=, as in x >= 1.")
+    small, large = (a, b) if sign.startswith("<") != negated else (b, a)
+    if apply("sub", small, large).is_constant:
+        raise InputError("a comparison does not depend on the variables")
+    pairs, found = [(small, large)], []
+    while pairs:
+        small, large = pairs.pop()
+        if large.op == "abs":
+            pairs += [(small, apply("neg", large.args[0])), (small, large.args[0])]
+        elif large.op == "max" and _can_split(large, small):
+            pairs += [(small, arg) for arg in reversed(large.args)]
+        elif small.op == "min" and _can_split(small, large):
+            pairs += [(arg, large) for arg in reversed(small.args)]
+        else:
+            found.append(apply("sub", small, large))
+    return found
+
+
+def _can_split(extreme: Node, other: Node) -> bool:
+    # A constant piece has no boundary, and splitting both sides would multiply the pieces.
+    return other.is_constant and not any(arg.is_constant for arg in extreme.args)

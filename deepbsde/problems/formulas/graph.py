@@ -1,0 +1,220 @@
+"""Formulas as a graph of numbers and operations, with no names left in it.
+
+Equal subexpressions are one node. A node inside a sum stands for all its terms at once: it has
+one axis for each index that it depends on. Constants are folded in floating point as nodes are
+made, so 9^9^9 overflows at once.
+"""
+
+import math
+import weakref
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from deepbsde.errors import InputError
+from deepbsde.problems.formulas import limits
+from deepbsde.problems.formulas.operations import OPERATIONS
+
+_LARGEST_PRODUCT = 64
+
+
+class Index(NamedTuple):
+    """An axis of `size` terms, counted from 0. `depth` tells nested sums apart."""
+
+    depth: int
+    size: int
+
+
+class Run(NamedTuple):
+    """Terms start ≤ k < stop read x[first + stride·(k − start)], or `wall` if `first` is None."""
+
+    start: int
+    stop: int
+    first: int | None
+    stride: int = 1
+    wall: float = 0.0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Node:
+    """An elementwise operation, or one of the following with its `data`.
+
+    constant: an array with one axis for each index. coordinate: a position in x.
+    element: the runs of positions along one index. sum, largest: the index that is reduced.
+    """
+
+    op: str
+    args: tuple["Node", ...]
+    data: Any
+    indices: tuple[Index, ...]
+    # As a polynomial in x; infinite for anything else.
+    degree: float
+
+    @property
+    def is_constant(self) -> bool:
+        return self.op == "constant"
+
+    @property
+    def number(self) -> float | None:
+        return float(self.data) if self.is_constant and not self.indices else None
+
+    @property
+    def size(self) -> int:
+        return math.prod(index.size for index in self.indices)
+
+
+class Term(NamedTuple):
+    """Add `value` to the entries of a vector result that `target` would read from x."""
+
+    target: Node
+    value: Node
+
+
+_NODES: weakref.WeakValueDictionary[Any, Node] = weakref.WeakValueDictionary()
+
+
+def _node(
+    op: str, args: tuple[Node, ...], data: Any, indices: tuple[Index, ...], degree: float
+) -> Node:
+    key = (op, tuple(map(id, args)), data.tobytes() if op == "constant" else data, indices)
+    return _NODES.setdefault(key, Node(op, args, data, indices, degree))
+
+
+def constant(value: Any, indices: tuple[Index, ...] = ()) -> Node:
+    array = np.array(value, dtype=float, order="C")
+    if not np.isfinite(array).all():
+        raise InputError(
+            "a constant part is not a finite number: look for a division by zero, an overflow, "
+            "or a root or logarithm of a negative number"
+        )
+    if (array == array.flat[0]).all():
+        array, indices = np.array(array.flat[0] + 0.0), ()
+    return _node("constant", (), array, indices, 0)
+
+
+def coordinate(position: int) -> Node:
+    return _node("coordinate", (), position, (), 1)
+
+
+def element(index: Index, runs: Sequence[Run]) -> Node:
+    return _node("element", (), tuple(runs), (index,), 1)
+
+
+def joint_indices(nodes: Iterable[Node]) -> tuple[Index, ...]:
+    indices = tuple(sorted({index for node in nodes for index in node.indices}))
+    if math.prod(index.size for index in indices) > limits.TERMS:
+        raise InputError(f"nested sums have more than the limit of {limits.TERMS:,} terms")
+    return indices
+
+
+def aligned(node: Node, indices: tuple[Index, ...]) -> np.ndarray:
+    """A constant's values, shaped to broadcast over `indices`."""
+    return node.data.reshape([index.size if index in node.indices else 1 for index in indices])
+
+
+def apply(op: str, *args: Node) -> Node:
+    """An elementwise operation, simplified where that is exact up to rounding."""
+    indices = joint_indices(args)
+    if all(arg.is_constant for arg in args):
+        values = [torch.from_numpy(aligned(arg, indices)) for arg in args]
+        return constant(OPERATIONS[op].torch(*values).numpy(), indices)
+    if op in ("add", "mul") and args[1].is_constant:
+        args = args[::-1]
+    return _simplified(op, args[0], args[-1]) or _node(op, args, None, indices, _degree(op, args))
+
+
+def _simplified(op: str, a: Node, b: Node) -> Node | None:
+    if op == "neg" and a.op == "neg":
+        return a.args[0]
+    if op == "neg" and a.op == "mul" and a.args[0].is_constant:
+        return apply("mul", constant(-1), a)
+    if op == "add" and a.number == 0:
+        return b
+    if op == "add" and a is b:
+        return apply("mul", constant(2), a)
+    if op == "sub" and a is b:
+        return constant(0)
+    if op == "sub" and b.number == 0:
+        return a
+    if op == "sub" and a.number == 0:
+        return apply("neg", b)
+    if op == "div" and b.is_constant:
+        return apply("mul", apply("div", constant(1), b), a)
+    if op == "pow" and b.number is not None:
+        return _power(a, b.number)
+    return _product(a, b) if op == "mul" else None
+
+
+def _product(a: Node, b: Node) -> Node | None:
+    if a.number in (0, 1):
+        return b if a.number else a
+    if a.is_constant and b.op == "mul" and b.args[0].is_constant:
+        return apply("mul", apply("mul", a, b.args[0]), b.args[1])
+    if a.number == -1:
+        return apply("neg", b)
+    return apply("square", a) if a is b else None
+
+
+def _power(base: Node, exponent: float) -> Node | None:
+    if exponent == 0.5:
+        return apply("sqrt", base)
+    if not exponent.is_integer() or abs(exponent) > _LARGEST_PRODUCT:
+        return None
+    if exponent < 0:
+        return apply("div", constant(1), apply("pow", base, constant(-exponent)))
+    if exponent < 2:
+        return base if exponent else constant(1)
+    # Undoing the root keeps norm(x)^2 a polynomial. Other roots must stay NaN below zero.
+    if base.op == "sqrt" and _is_sum_of_squares(base.args[0]):
+        square = base.args[0]
+    else:
+        square = base.args[0] if base.op == "abs" else base
+        square = apply("square", square)
+    even = apply("pow", square, constant(exponent // 2))
+    return apply("mul", even, base) if exponent % 2 else even
+
+
+def _is_sum_of_squares(node: Node) -> bool:
+    pending, seen = [node], set()
+    while pending:
+        if (node := pending.pop()) in seen:
+            continue
+        seen.add(node)
+        if node.op in ("add", "sum", "mul"):
+            pending += node.args
+        elif node.op != "square" and not (node.is_constant and (node.data >= 0).all()):
+            return False
+    return True
+
+
+def _degree(op: str, args: tuple[Node, ...]) -> float:
+    if op in ("add", "sub", "neg"):
+        return max(arg.degree for arg in args)
+    return float(args[0].degree + args[-1].degree) if op in ("mul", "square") else math.inf
+
+
+def reduce(op: str, body: Node, index: Index) -> Node:
+    """The "sum" or the "largest" of `body` along `index`."""
+    if index not in body.indices:
+        return apply("mul", constant(index.size), body) if op == "sum" else body
+    rest = tuple(other for other in body.indices if other != index)
+    if body.is_constant:
+        fold = torch.sum if op == "sum" else torch.amax
+        return constant(fold(torch.from_numpy(body.data), body.indices.index(index)).numpy(), rest)
+    return _node(op, (body,), index, rest, body.degree if op == "sum" else math.inf)
+
+
+def in_order(roots: Iterable[Node]) -> list[Node]:
+    """Every node under `roots` once, after its arguments. Long sums are too deep to recurse."""
+    done: dict[Node, None] = {}
+    pending = [(root, False) for root in roots][::-1]
+    while pending:
+        node, ready = pending.pop()
+        if ready:
+            done[node] = None
+        elif node not in done:
+            pending += [(node, True), *((arg, False) for arg in reversed(node.args))]
+    return list(done)

@@ -1,0 +1,21 @@
+"""Bounds far above real use, which keep any input from exhausting time, memory or the stack."""
+
+FILE_BYTES = 1_000_000
+VALUES = 200_000
+DOCUMENT_DEPTH = 12
+DIMENSION = 100_000
+STOPS = 256
+
+FORMULA_CHARACTERS = 50_000
+# Symbols in all the formulas of a problem. Plain numbers are cheap, and count only as VALUES.
+TOKENS = 100_000
+FORMULA_DEPTH = 40
+SUM_DEPTH = 4
+# Terms of one sum, or pairs of a double sum.
+TERMS = 1_000_000
+# Arithmetic on constants with an index, which is done once, while reading.
+TABLE_ENTRIES = 30_000_000
+GENERATED_LINES = 50_000
+
+# A `LinearDrift` holds a dense matrix. A larger affine drift stays a formula.
+LINEAR_DIMENSION = 4096

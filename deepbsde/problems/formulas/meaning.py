@@ -1,0 +1,254 @@
+"""From a syntax tree to a graph: names are looked up, and calls checked against a closed list."""
+
+import functools
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from deepbsde.errors import InputError
+from deepbsde.problems.formulas import graph, limits, ranges
+from deepbsde.problems.formulas.graph import Index, Node, constant
+from deepbsde.problems.formulas.messages import listed, quoted, suggestion
+from deepbsde.problems.formulas.operations import UNARY
+from deepbsde.problems.formulas.symbols import Symbols, parameter_at, whole_numbers
+from deepbsde.problems.formulas.syntax import Tree
+
+_SIGNS = {"+": "add", "-": "sub", "*": "mul", "/": "div", "^": "pow"}
+_CONSTANTS = {"pi": math.pi, "π": math.pi, "e": math.e}
+_ALIASES = {"ln": "log"} | {"arc" + name[1:]: name for name in ("asin", "acos", "atan", "atan2")}
+_BASES = {"log2": 2.0, "log10": 10.0}
+_BINARY = ("atan2", "pow", "hypot")
+FUNCTIONS = (*UNARY, *_BASES, *_BINARY, *ranges.REDUCTIONS, *_ALIASES)
+
+
+@dataclass(frozen=True)
+class Scope:
+    """The names that a formula can see: the problem's, and the indices of the sums around it."""
+
+    symbols: Symbols
+    # Each index's axis and first value. UNNAMED is the one that whole vectors follow.
+    indices: dict[str, tuple[Index, int]] = field(default_factory=dict)
+    depth: int = 0
+
+    def over(self, name: str, first: int, size: int) -> tuple["Scope", Index]:
+        """The scope inside a sum, or inside the formula for each entry of a vector."""
+        if self.depth >= limits.SUM_DEPTH:
+            raise InputError(f"sums are nested deeper than the limit of {limits.SUM_DEPTH}")
+        if size > limits.TERMS:
+            raise InputError(f"a sum has more than the limit of {limits.TERMS:,} terms")
+        index = Index(self.depth, size)
+        indices = {key: value for key, value in self.indices.items() if key != ranges.UNNAMED}
+        indices[name] = (index, first)
+        # Under two named indices, a whole vector could follow either.
+        if not self.depth:
+            indices[ranges.UNNAMED] = (index, first)
+        return Scope(self.symbols, indices, self.depth + 1), index
+
+    def apply(self, op: str, *args: Node) -> Node:
+        return self.symbols.charge(graph.apply(op, *args))
+
+    def fold(self, op: str, args: list[Node]) -> Node:
+        return functools.reduce(functools.partial(self.apply, op), args)
+
+    def value(self, tree: Tree) -> Node:
+        """The number that `tree` stands for. A condition is 1 where it holds and 0 elsewhere."""
+        match tree.kind:
+            case "number":
+                return constant(float(tree.text))
+            case "name":
+                return self._name(tree.text)
+            case "subscript":
+                return self._subscript(tree)
+            case "call":
+                return self._call(tree)
+            case "bars":
+                is_norm = ranges.has_whole_vector(tree.parts[0], self.symbols)
+                return self._call(Tree("call", "norm" if is_norm else "abs", tree.parts))
+            case "range":
+                raise InputError("a range belongs at the end of a sum: sum(x[i]^2, i = 1..n)")
+            case "and" | "or" | "not":
+                for part in tree.parts:
+                    require_condition(part)
+        args = [self.value(part) for part in tree.parts]
+        match tree.kind:
+            case "minus":
+                return self.apply("neg", args[0])
+            case "not":
+                return self.apply("sub", constant(1), args[0])
+            case "and" | "or":
+                return self.fold("mul" if tree.kind == "and" else "max", args)
+            case "comparison":
+                links = zip(tree.signs, args, args[1:], strict=False)
+                return self.fold("mul", [self._compare(*link) for link in links])
+        total = args[0]
+        for sign, arg in zip(tree.signs, args[1:], strict=True):
+            total = self.apply(_SIGNS[sign], total, arg)
+        return total
+
+    def _compare(self, sign: str, a: Node, b: Node) -> Node:
+        if sign in ("==", "!=") and not (a.is_constant and b.is_constant):
+            raise InputError(f"{sign} is for indices and parameters. Compare variables with <=, >=")
+        return self.apply(sign, a, b)
+
+    def _counter(self, name: str) -> Node:
+        index, first = self.indices[name]
+        return self.symbols.charge(constant(first + np.arange(index.size), (index,)))
+
+    def _name(self, name: str) -> Node:
+        symbols = self.symbols
+        if name in self.indices and name not in symbols.declared:
+            return self._counter(name)
+        shape = symbols.shape(name)
+        if shape == (1,):
+            return self._entries(name, [constant(1)])
+        if len(shape) == 1 and ranges.UNNAMED in self.indices:
+            index, first = self.indices[ranges.UNNAMED]
+            if (first, index.size) == (1, shape[0]):
+                return self._entries(name, [self._counter(ranges.UNNAMED)])
+        if len(shape) == 1:
+            raise InputError(
+                f"{name} is a vector of {shape[0]}, where one number is needed. Pick an entry, as "
+                f"in {name}[1] or {name}[i], or use sum, mean, norm, max or min."
+            )
+        if name in symbols.variables:
+            return graph.coordinate(symbols.variables[name].offset)
+        if name in symbols.parameters:
+            return self._entries(name, [])
+        if name in _CONSTANTS and name not in symbols.declared:
+            return constant(_CONSTANTS[name])
+        raise self._unknown(name)
+
+    def _unknown(self, name: str) -> InputError:
+        symbols = self.symbols
+        if name in symbols.declared:
+            return InputError(
+                f"{name} cannot be used here: this must be a constant, made of numbers and of "
+                "parameters that are defined before it"
+            )
+        if name in ("t", "time"):
+            return InputError(
+                f"formulas that depend on time are not supported. To stop at a time, use horizon. "
+                f"Otherwise add {name} to the variables, with drift 1, sigma 0 and x0 0."
+            )
+        if name in FUNCTIONS:
+            return InputError(f"{name} is a function: write {name}(...)")
+        known = [*symbols.variables, *symbols.parameters, *filter(None, self.indices)]
+        hint = suggestion(name, known)
+        if name in ("i", "j", "k"):
+            hint = " An index exists only in a sum, and i also in the formula for a vector."
+        elif len(name) == 2 and set(name) <= set(known):
+            hint = f" For a product, write {name[0]}*{name[1]}."
+        elif symbols.shape(stem := name.rstrip("0123456789i").rstrip("_")):
+            hint = f" For an entry, write {stem}[{name[len(stem) :].lstrip('_')}]."
+        names = f"The names here are {listed(known)}." if known else "Define it under parameters."
+        return InputError(f"unknown name {quoted(name)}.{hint} {names}")
+
+    def _subscript(self, tree: Tree) -> Node:
+        if not self.symbols.shape(tree.text):
+            self._name(tree.text)
+            raise InputError(f"{tree.text} is one number, so it takes no subscript")
+        if "i" in self.symbols.declared and any(part.text == "i" for part in tree.parts):
+            raise InputError(
+                f"{tree.text}[i] is ambiguous, because i is also a variable or a parameter. "
+                "Rename that one, or use another index."
+            )
+        return self._entries(tree.text, [self.value(part) for part in tree.parts])
+
+    def _entries(self, name: str, subscripts: list[Node]) -> Node:
+        if name in self.symbols.parameters:
+            values = self.symbols.parameters[name]
+            return self.symbols.charge(parameter_at(name, values, subscripts))
+        if len(subscripts) != 1:
+            raise InputError(f"{name} takes one subscript")
+        return self.symbols.variables[name].at(subscripts[0])
+
+    def _call(self, tree: Tree) -> Node:
+        name = _ALIASES.get(tree.text, tree.text)
+        if name not in FUNCTIONS:
+            hint = suggestion(name, FUNCTIONS)
+            if name in self.symbols.declared:
+                hint = f" For a product write {name}*(...), and for an entry {name}[...]."
+            elif name.lower() in ("where", "if", "piecewise", "heaviside", "step", "indicator"):
+                hint = " A comparison counts as 0 or 1: write (x > 0)*a + (x <= 0)*b."
+            raise InputError(
+                f"unknown function {quoted(name)}.{hint} The functions are {listed(FUNCTIONS)}."
+            )
+        if name in ("norm", "hypot"):
+            return self.apply("sqrt", self._squared_norm(tree))
+        if ranges.is_reduction(tree, self.symbols):
+            return self._reduction(tree)
+        if name in ("sum", "mean"):
+            raise InputError(f"write {name}(x[i]^2), or with a range {name}(x[i]^2, i = 1..n)")
+        args = [self.value(part) for part in tree.parts]
+        if name in ("max", "min"):
+            return self.fold(name, args)
+        if len(args) != 1 + (name in _BINARY):
+            wanted = "two arguments" if name in _BINARY else "one argument"
+            raise InputError(f"{name} takes {wanted}, got {len(args)}. Decimals take a point: 0.5.")
+        if name in _BASES:
+            return self.apply("div", self.apply("log", *args), constant(math.log(_BASES[name])))
+        return self.apply(name, *args)
+
+    def _squared_norm(self, call: Tree) -> Node:
+        def squared(part: Tree) -> Tree:
+            return Tree("arithmetic", "", (part, Tree("number", "2")), ("^",))
+
+        if stated := ranges.stated_ranges(call, self.symbols):
+            return self._reduction(Tree("call", "sum", (squared(call.parts[0]), *stated)))
+        squares = []
+        for part in call.parts:
+            used = {name for name, _ in ranges.uses(part, self.symbols)}
+            # norm(x[i], y[i]) inside a sum over i is the length of one pair.
+            is_vector = ranges.UNNAMED in used or used - set(self.indices) or len(call.parts) == 1
+            square = squared(part)
+            if call.text == "norm" and used and is_vector:
+                square = Tree("call", "sum", (square,))
+            squares.append(self.value(square))
+        return self.fold("add", squares)
+
+    def _reduction(self, call: Tree) -> Node:
+        body = call.parts[0]
+        stated = ranges.stated_ranges(call, self.symbols) or [
+            Tree("name", name) for name in ranges.implied_indices(body, self.symbols, self.indices)
+        ]
+        if not stated:
+            self.value(body)
+            raise InputError(
+                f"{call.text} has nothing to run over. Use a vector, as in {call.text}(x[i]), or "
+                "add a range such as i = 1..n."
+            )
+        inner, axes = self, []
+        for part in stated:
+            inner, index = inner.over(part.text, *inner._range(part, body))
+            axes.append(index)
+        node = inner.value(body)
+        node = self.apply("neg", node) if call.text == "min" else node
+        for index in reversed(axes):
+            node = graph.reduce("sum" if call.text in ("sum", "mean") else "largest", node, index)
+        if call.text == "mean":
+            return self.apply("div", node, constant(math.prod(index.size for index in axes)))
+        return self.apply("neg", node) if call.text == "min" else node
+
+    def _range(self, part: Tree, body: Tree) -> tuple[int, int]:
+        """The first value of an index, and how many it takes."""
+        name = part.text
+        if name in self.symbols.declared:
+            raise InputError(f"{name} is a variable or a parameter; give the index another name")
+        if part.kind == "name":
+            return 1, ranges.implied_size(name, body, self.symbols)
+        bounds = [self.value(bound) for bound in part.parts]
+        if any(bound.indices for bound in bounds):
+            raise InputError(
+                f"the range of {name} cannot depend on another index. "
+                f"Run over all of it, and multiply by a condition such as ({name} > i)."
+            )
+        first, last = (int(whole_numbers(bound, name)) for bound in bounds)
+        if last < first:
+            raise InputError(f"the range {name} = {first}..{last} is empty")
+        return first, last - first + 1
+
+
+def require_condition(tree: Tree) -> None:
+    if tree.kind not in ("comparison", "and", "or", "not"):
+        raise InputError("expected a condition, such as x >= 1, but found only a value")

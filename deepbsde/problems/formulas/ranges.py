@@ -1,0 +1,82 @@
+"""What a sum runs over when it does not say."""
+
+from collections.abc import Container, Iterator
+
+from deepbsde.errors import InputError
+from deepbsde.problems.formulas.symbols import Symbols
+from deepbsde.problems.formulas.syntax import Tree
+
+REDUCTIONS = ("sum", "mean", "norm", "max", "min")
+# The index of whole vectors, as in sum(x^2). No formula can spell it.
+UNNAMED = ""
+
+
+def stated_ranges(call: Tree, symbols: Symbols) -> tuple[Tree, ...]:
+    """The arguments after the first, if each is `j = 1..n` or a bare new index `j`."""
+    rest = call.parts[1:]
+    # In max(a, b), a misspelt b must not pass for an index.
+    may_be_bare = call.text in ("sum", "mean")
+    for part in rest:
+        is_bare = may_be_bare and part.kind == "name" and part.text not in symbols.declared
+        if part.kind != "range" and not is_bare:
+            return ()
+    return rest
+
+
+def is_reduction(tree: Tree, symbols: Symbols) -> bool:
+    if tree.kind != "call" or tree.text not in REDUCTIONS:
+        return False
+    return len(tree.parts) == 1 or bool(stated_ranges(tree, symbols))
+
+
+def uses(tree: Tree, symbols: Symbols) -> Iterator[tuple[str, int]]:
+    """Each index in `tree` that no inner sum claims, with the size of what it subscripts."""
+    if tree.kind == "name" and len(shape := symbols.shape(tree.text)) == 1:
+        yield UNNAMED, shape[0]
+    elif tree.kind == "subscript":
+        for part, size in zip(tree.parts, symbols.shape(tree.text), strict=False):
+            yield from ((name, size) for name in _names(part) if name not in symbols.declared)
+    elif is_reduction(tree, symbols):
+        if claimed := {part.text for part in stated_ranges(tree, symbols)}:
+            inner = uses(tree.parts[0], symbols)
+            yield from (use for use in inner if use[0] not in claimed and use[0] != UNNAMED)
+    elif tree.kind == "bars" or (tree.kind == "call" and tree.text == "norm"):
+        for part in tree.parts:
+            yield from (use for use in uses(part, symbols) if use[0] != UNNAMED)
+    else:
+        for part in tree.parts:
+            yield from uses(part, symbols)
+
+
+def has_whole_vector(tree: Tree, symbols: Symbols) -> bool:
+    return any(name == UNNAMED for name, _ in uses(tree, symbols))
+
+
+def implied_indices(body: Tree, symbols: Symbols, bound: Container[str]) -> list[str]:
+    """The new indices in `body`; failing that its whole vectors; failing that an outer index."""
+    names = list(dict.fromkeys(name for name, _ in uses(body, symbols)))
+    if new := [name for name in names if name != UNNAMED and name not in bound]:
+        return new
+    if UNNAMED in names:
+        return [UNNAMED]
+    if len(names) > 1:
+        raise InputError(f"say which index is summed, as in sum(..., {names[-1]})")
+    return names
+
+
+def implied_size(index: str, body: Tree, symbols: Symbols) -> int:
+    sizes = sorted({size for name, size in uses(body, symbols) if name == index})
+    if len(sizes) != 1:
+        cause = f"vectors of sizes {sizes[0]} and {sizes[1]} meet" if sizes else "no vector is used"
+        raise InputError(
+            f"cannot tell how many terms there are, because {cause}. "
+            f"Give a range, as in sum(..., {index or 'i'} = 1..n)."
+        )
+    return sizes[0]
+
+
+def _names(tree: Tree) -> Iterator[str]:
+    if tree.kind == "name":
+        yield tree.text
+    for part in tree.parts:
+        yield from _names(part)

@@ -1,0 +1,107 @@
+"""Choose the most special function that a graph is, since the engines exploit each kind.
+
+The graph's degree proves that a formula is affine or quadratic. Autograd then reads off the
+coefficients, with none of the cancellation of finite differences.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepbsde.errors import InputError
+from deepbsde.problems.formulas import limits
+from deepbsde.problems.formulas.derivatives import gradient
+from deepbsde.problems.formulas.graph import Node, Term, apply, constant
+from deepbsde.problems.formulas.natives import ScalarFormula, VectorFormula
+from deepbsde.problems.functions import LinearDrift, Native, Sphere
+
+_NUMBERS_PER_BATCH = 2**21
+_ROUNDING = 1e-13
+
+
+def as_cost(node: Node, dim: int) -> float | Native:
+    return ScalarFormula(node, dim) if node.number is None else node.number
+
+
+def as_drift(terms: Sequence[Term], dim: int) -> Native | None:
+    terms = [term for term in terms if term.value.number != 0]
+    if not terms:
+        return None
+    drift = VectorFormula(terms, dim)
+    if dim > limits.LINEAR_DIMENSION or any(term.value.degree > 1 for term in terms):
+        return drift
+    matrix = np.empty((dim, dim))
+    batch = max(1, _NUMBERS_PER_BATCH // drift.width)
+    for start in range(0, dim, batch):
+        rows = torch.from_numpy(np.eye(min(batch, dim - start), dim, start))
+        matrix[start : start + batch] = _times_jacobian(rows, drift)
+    offset = _at(drift, np.zeros(dim))
+    return LinearDrift(matrix, offset) if matrix.any() or offset.any() else None
+
+
+def as_level(node: Node, dim: int) -> Native:
+    terms = gradient(node)
+    if not terms:
+        raise InputError(
+            "the condition has no slope in the variables, so its boundary cannot be located. "
+            "Compare continuous expressions, as in x >= 1."
+        )
+    return (dim > 1 and _sphere(node, dim)) or ScalarFormula(node, dim, terms)
+
+
+def _at(function: Native, point: np.ndarray) -> np.ndarray:
+    return function(torch.from_numpy(point)[None])[0].numpy()
+
+
+def _times_jacobian(rows: Tensor, affine: Native) -> np.ndarray:
+    with torch.inference_mode(False), torch.enable_grad():
+        x = torch.zeros(rows.shape, dtype=rows.dtype, requires_grad=True)
+        value = affine(x)
+        if not value.requires_grad:
+            return np.zeros(rows.shape)
+        return torch.autograd.grad(value, x, rows)[0].numpy()
+
+
+def _sphere(level: Node, dim: int) -> Sphere | None:
+    level = _without_root(level)
+    if level.degree != 2:
+        return None
+    slope = VectorFormula(gradient(level), dim)
+    # A generic vector is an eigenvector of the Hessian only if every vector is.
+    probe = np.random.default_rng(0).uniform(1, 2, (1, dim))
+    with np.errstate(all="ignore"):
+        ratios = _times_jacobian(torch.from_numpy(probe), slope)[0] / probe[0]
+        # Rounding recovers a curvature such as 2 exactly, and with it the radius as typed.
+        curvature = float(f"{ratios[0]:.15g}")
+        if not (curvature and np.allclose(ratios, curvature, rtol=_ROUNDING, atol=0)):
+            return None
+        center = -_at(slope, np.zeros(dim)) / curvature + 0.0
+    squared_radius = -2 * float(_at(ScalarFormula(level, dim), center)) / curvature
+    if not 0 < squared_radius < math.inf:
+        return None
+    return Sphere(math.sqrt(squared_radius), 1 if curvature < 0 else -1, center)
+
+
+def _without_root(level: Node) -> Node:
+    """For a·√q + b, a polynomial with the same sign. Any other level is returned as it is."""
+    core, scale, shift = level, 1.0, 0.0
+    while core.op in ("add", "sub", "mul", "neg"):
+        first, last = core.args[0], core.args[-1]
+        if core.op == "neg":
+            core, scale = first, -scale
+        elif core.op == "sub" and last.number is not None:
+            core, shift = first, shift - scale * last.number
+        elif first.number is None:
+            return level
+        elif core.op == "mul":
+            core, scale = last, scale * first.number
+        else:
+            shift += scale * first.number
+            core, scale = last, -scale if core.op == "sub" else scale
+    if core.op != "sqrt" or not scale or not 0 < (radius := -shift / scale) < 1e150:
+        return level
+    excess = apply("sub", core.args[0], constant(radius * radius))
+    return excess if scale > 0 else apply("neg", excess)
