@@ -87,9 +87,9 @@ class _Writer:
             indices = group[0].target.indices
             nodes = [node for term in group for node in term]
             for block in self.loop(indices[0], nodes, top) if indices else [top]:
-                self.compute([term.value for term in group], block)
                 for target, value in group:
                     if (position := _position(target, block, offset)) is not None:
+                        self.compute([value], block)
                         self.line(block, f"out[{position}] += {block.names[value]}")
 
     def loop(self, index: Index, roots: Sequence[Node], outer: _Block) -> Iterator[_Block]:

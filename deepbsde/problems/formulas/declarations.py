@@ -84,7 +84,8 @@ def _listing(entry: Entry) -> Iterator[tuple[str, Entry, bool]]:
     """Each variable's name, its entry, and whether that entry describes a vector."""
     for item in entry.value if isinstance(entry.value, list) else [entry]:
         if isinstance(item.value, dict):
-            yield from ((name, spec, spec.value != "") for name, spec in item.value.items())
+            for name, spec in item.value.items():
+                yield name, spec, spec.value not in ("", "~")
         else:
             yield from ((name, item, False) for name in item.text("a name").split(","))
 

@@ -57,7 +57,7 @@ class Entry:
         if not isinstance(self.value, str):
             found = "a list" if isinstance(self.value, list) else "keys and values"
             raise self.error(f"expected {expected}, got {found}")
-        if not self.value.strip():
+        if self.value.strip() in ("", "~"):
             raise self.error(f"has no value; expected {expected}")
         return self.value
 
@@ -155,7 +155,7 @@ class _Builder:
             data = data.tolist()
         value: str | list[Entry] | dict[str, Entry]
         if data is None or isinstance(data, str):
-            value = data or ""
+            value = "~" if data is None else data
         elif isinstance(data, numbers.Real) and not isinstance(data, bool):
             if not -1e308 < data < 1e308:  # type: ignore[operator]
                 raise here.error("must be a finite number")

@@ -13,8 +13,8 @@ FORMULA_DEPTH = 40
 SUM_DEPTH = 4
 # Terms of one sum, or pairs of a double sum.
 TERMS = 1_000_000
-# Arithmetic on constants with an index, which is done once, while reading.
-TABLE_ENTRIES = 30_000_000
+# Operations in all the formulas of a problem, counting every term of every sum.
+WORK = 30_000_000
 GENERATED_LINES = 50_000
 
 # A `LinearDrift` holds a dense matrix. A larger affine drift stays a formula.

@@ -128,7 +128,7 @@ class Scope:
             )
         if name in ("t", "time"):
             return InputError(
-                f"formulas that depend on time are not supported. To stop at a time, use horizon. "
+                "formulas that depend on time are not supported. To stop at a time, use horizon. "
                 f"Otherwise add {name} to the variables, with drift 1, sigma 0 and x0 0."
             )
         if name in FUNCTIONS:
@@ -153,15 +153,16 @@ class Scope:
                 f"{tree.text}[i] is ambiguous, because i is also a variable or a parameter. "
                 "Rename that one, or use another index."
             )
-        return self._entries(tree.text, [self.value(part) for part in tree.parts])
+        has_index = any(name in self.indices for name in ranges.names_in(tree))
+        return self._entries(tree.text, [self.value(part) for part in tree.parts], has_index)
 
-    def _entries(self, name: str, subscripts: list[Node]) -> Node:
+    def _entries(self, name: str, subscripts: list[Node], has_index: bool = False) -> Node:
         if name in self.symbols.parameters:
             values = self.symbols.parameters[name]
             return self.symbols.charge(parameter_at(name, values, subscripts))
         if len(subscripts) != 1:
             raise InputError(f"{name} takes one subscript")
-        return self.symbols.variables[name].at(subscripts[0])
+        return self.symbols.variables[name].at(subscripts[0], has_index=has_index)
 
     def _call(self, tree: Tree) -> Node:
         name = _ALIASES.get(tree.text, tree.text)

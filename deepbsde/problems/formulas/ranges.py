@@ -1,6 +1,6 @@
 """What a sum runs over when it does not say."""
 
-from collections.abc import Container, Iterator
+from collections.abc import Collection, Iterator
 
 from deepbsde.errors import InputError
 from deepbsde.problems.formulas.symbols import Symbols
@@ -35,7 +35,7 @@ def uses(tree: Tree, symbols: Symbols) -> Iterator[tuple[str, int]]:
         yield UNNAMED, shape[0]
     elif tree.kind == "subscript":
         for part, size in zip(tree.parts, symbols.shape(tree.text), strict=False):
-            yield from ((name, size) for name in _names(part) if name not in symbols.declared)
+            yield from ((name, size) for name in names_in(part) if name not in symbols.declared)
     elif is_reduction(tree, symbols):
         if claimed := {part.text for part in stated_ranges(tree, symbols)}:
             inner = uses(tree.parts[0], symbols)
@@ -52,13 +52,20 @@ def has_whole_vector(tree: Tree, symbols: Symbols) -> bool:
     return any(name == UNNAMED for name, _ in uses(tree, symbols))
 
 
-def implied_indices(body: Tree, symbols: Symbols, bound: Container[str]) -> list[str]:
+def implied_indices(body: Tree, symbols: Symbols, bound: Collection[str]) -> list[str]:
     """The new indices in `body`; failing that its whole vectors; failing that an outer index."""
     names = list(dict.fromkeys(name for name, _ in uses(body, symbols)))
     if new := [name for name in names if name != UNNAMED and name not in bound]:
         return new
     if UNNAMED in names:
-        return [UNNAMED]
+        if outer := [name for name in names_in(body) if name in bound]:
+            raise InputError(
+                f"a sum over whole vectors cannot also use the outer index {outer[0]}. "
+                "Give each vector a subscript, as in sum(x[j] - x[i])."
+            )
+        # Whole vectors follow an outermost index, so sum(i*x) can give theirs its usual name.
+        counts = not bound and "i" not in symbols.declared and _is_used_as_number("i", body)
+        return ["i" if counts else UNNAMED]
     if len(names) > 1:
         raise InputError(f"say which index is summed, as in sum(..., {names[-1]})")
     return names
@@ -66,6 +73,8 @@ def implied_indices(body: Tree, symbols: Symbols, bound: Container[str]) -> list
 
 def implied_size(index: str, body: Tree, symbols: Symbols) -> int:
     sizes = sorted({size for name, size in uses(body, symbols) if name == index})
+    if not sizes:
+        sizes = sorted({size for name, size in uses(body, symbols) if name == UNNAMED})
     if len(sizes) != 1:
         cause = f"vectors of sizes {sizes[0]} and {sizes[1]} meet" if sizes else "no vector is used"
         raise InputError(
@@ -75,8 +84,16 @@ def implied_size(index: str, body: Tree, symbols: Symbols) -> int:
     return sizes[0]
 
 
-def _names(tree: Tree) -> Iterator[str]:
+def _is_used_as_number(name: str, tree: Tree) -> bool:
+    if tree.kind == "name":
+        return tree.text == name
+    is_inner = tree.kind == "subscript" or (tree.kind == "call" and tree.text in ("sum", "mean"))
+    return not is_inner and any(_is_used_as_number(name, part) for part in tree.parts)
+
+
+def names_in(tree: Tree) -> Iterator[str]:
+    """Every plain name in `tree`."""
     if tree.kind == "name":
         yield tree.text
     for part in tree.parts:
-        yield from _names(part)
+        yield from names_in(part)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from deepbsde.errors import InputError
-from deepbsde.problems.formulas import conditions, declarations, document, limits, structure
+from deepbsde.problems.formulas import conditions, declarations, document, limits, structure, syntax
 from deepbsde.problems.formulas.derivatives import gradient
 from deepbsde.problems.formulas.document import Entry
 from deepbsde.problems.formulas.meaning import Scope
@@ -57,6 +57,8 @@ def _problem(root: Entry, overrides: Mapping[str, Any]) -> Problem:
     symbols = declarations.declare(fields["variables"], parameters)
     for key in _OPTIONAL:
         if key in fields and fields[key].is_null and fields[key].value not in symbols.declared:
+            if key != "parameters" and not fields[key].value:
+                raise fields[key].error("has no value; give one, or remove the line")
             del fields[key]
     for first, second in (("drift", "potential"), ("sigma", "eps")):
         if first in fields and second in fields:
@@ -76,9 +78,9 @@ def _problem(root: Entry, overrides: Mapping[str, Any]) -> Problem:
     horizon = reader.horizon(fields["horizon"]) if "horizon" in fields else None
     if not stops and horizon is None:
         raise root.error("stop and horizon are both missing: nothing would end a path")
-    if not reader.has_cost:
+    if "running_cost" not in fields and not reader.has_cost:
         raise root.error(
-            "no cost is given, so the answer would be 0. Add running_cost: 1 for the mean "
+            "no cost is given but 0, so the answer would be 0. Add running_cost: 1 for the mean "
             "stopping time, or cost: 1 to a stop for the probability of ending there."
         )
     with root.blamed():
@@ -107,7 +109,9 @@ def _sigma(fields: dict[str, Entry], symbols: Symbols) -> np.ndarray:
             symbols.parameters["eps"] = np.array(eps)
         return np.array(math.sqrt(2 * eps))
     entry, dim = fields["sigma"], symbols.dim
-    if isinstance(entry.value, list) and any(isinstance(row.value, list) for row in entry.value):
+    rows = entry.value if isinstance(entry.value, list) else []
+    is_by_variable = len(rows) == len(symbols.variables) != dim
+    if any(isinstance(row.value, list) for row in rows) and not is_by_variable:
         sigma = declarations.array(entry, symbols)
         if sigma.shape != (dim, dim):
             raise entry.error(
@@ -155,7 +159,7 @@ class _Reader:
     def cost(self, entry: Entry | None) -> float | Native:
         if entry is None:
             return 0.0
-        self.has_cost = True
+        self.has_cost |= syntax.plain_number(entry.text()) != 0
         with entry.blamed():
             return structure.as_cost(declarations.formula(entry, self.scope), self.dim)
 

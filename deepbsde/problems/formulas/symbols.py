@@ -24,13 +24,13 @@ class Variable:
     periodic: bool = False
     walls: tuple[float, float] | None = None
 
-    def at(self, subscript: Node) -> Node:
+    def at(self, subscript: Node, *, has_index: bool) -> Node:
         """The entries that a constant subscript, counted from 1, selects."""
         name, size = self.name, self.size
         entries = whole_numbers(subscript, name).ravel() - 1
         low, high = int(entries.min()), int(entries.max())
         # A lone x[0] is far more often a slip than a way to write the end's value.
-        has_ends = bool(subscript.indices) and (self.periodic or self.walls is not None)
+        has_ends = has_index and (self.periodic or self.walls is not None)
         if (low < 0 or high >= size) and not has_ends:
             advice = (
                 f" Say what lies beyond, with variables: {{{name}: {{size: {size}, ends: 0}}}} "
@@ -38,10 +38,12 @@ class Variable:
             )
             raise InputError(
                 f"{name}[{1 + (low if low < 0 else high)}] does not exist: {name} runs from "
-                f"{name}[1] to {name}[{size}].{advice if subscript.indices else ''}"
+                f"{name}[1] to {name}[{size}].{advice if has_index else ''}"
             )
         if not subscript.indices:
-            return graph.coordinate(self.offset + low)
+            if self.walls is not None and not 0 <= low < size:
+                return graph.constant(self.walls[low > 0])
+            return graph.coordinate(self.offset + low % size)
         stride = int(entries[1] - entries[0])
         if len(subscript.indices) > 1 or (np.diff(entries) != stride).any():
             raise InputError(f"a subscript of {name} must step evenly with one index, as 2*i - 1")
@@ -92,7 +94,7 @@ class Symbols:
     variables: dict[str, Variable] = field(default_factory=dict)
     dim: int = 0
     tokens: int = 0
-    table_entries: int = 0
+    work: int = 0
 
     def parse(self, text: str) -> syntax.Tree:
         words = syntax.tokens(text)
@@ -105,12 +107,10 @@ class Symbols:
         return syntax.parse(words, self.declared)
 
     def charge(self, node: Node) -> Node:
-        """Count the work of folding a constant that has indices."""
-        self.table_entries += node.size if node.is_constant else 0
-        if self.table_entries > limits.TABLE_ENTRIES:
-            raise InputError(
-                f"arithmetic on indices exceeds the limit of {limits.TABLE_ENTRIES:,} numbers"
-            )
+        """Count the work of evaluating `node` once."""
+        self.work += node.size
+        if self.work > limits.WORK:
+            raise InputError(f"the formulas take more than the limit of {limits.WORK:,} operations")
         return node
 
     def shape(self, name: str) -> tuple[int, ...]:

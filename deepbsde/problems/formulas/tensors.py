@@ -26,11 +26,20 @@ class Program:
         self.steps = [_step(node, slots) for node in order]
         self.results = [slots[root] for root in roots]
         self.widest = max((node.size for node in order), default=1)
+        self.coordinates = sum(node.op == "coordinate" for node in order)
+        last_use = {slot: at for at, step in enumerate(self.steps) for slot, _ in step.args}
+        # Dropping a value after its last use keeps a long formula within the memory of a short one.
+        self.last_use = last_use | dict.fromkeys(self.results, len(order))
 
     def __call__(self, x: Tensor) -> list[Any]:
         """The value of each root: a tensor, or a float for a plain number."""
         values: list[Any] = []
-        for op, data, sources in self.steps:
+        # The gradient of each single column is as large as x; that of unbind is made only once.
+        columns = x.unbind(1) if self.coordinates > x.shape[1] // 8 else None
+        for at, (op, data, sources) in enumerate(self.steps):
+            if op == "coordinate":
+                values.append(x[:, data] if columns is None else columns[data])
+                continue
             args = []
             for slot, missing in sources:
                 value = values[slot]
@@ -38,6 +47,9 @@ class Program:
                     value = value.unsqueeze(axis)
                 args.append(value)
             values.append(_run(op, data, args, x))
+            for slot, _ in sources:
+                if self.last_use[slot] == at:
+                    values[slot] = None
         return [values[slot] for slot in self.results]
 
 
@@ -63,8 +75,6 @@ def _run(op: str, data: Any, args: list[Any], x: Tensor) -> Any:
             return data
         case "constant":
             return torch.from_numpy(data).to(x)[None]
-        case "coordinate":
-            return x[:, data]
         case "element":
             pieces = [_read(x, run) for run in data]
             return torch.cat(pieces, dim=1) if len(pieces) > 1 else pieces[0]
@@ -92,6 +102,12 @@ def _read(x: Tensor, run: Run) -> Tensor:
     if run.first is None:
         return _scalar(run.wall, x).expand(x.shape[0], run.stop - run.start)
     return x[:, _columns(run)] if run.stride > 0 else x[:, _columns(run)].flip(1)
+
+
+def stacked(values: Sequence[Any], x: Tensor) -> Tensor:
+    """Numbers and tensors (n,) as the columns of one tensor."""
+    columns = [_scalar(v, x).expand(x.shape[0]) if isinstance(v, float) else v for v in values]
+    return torch.stack(columns, dim=1)
 
 
 def accumulate(out: Tensor, runs: Sequence[Run], value: Any) -> None:

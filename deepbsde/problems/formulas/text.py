@@ -24,6 +24,7 @@ _TYPOGRAPHY = str.maketrans(
 )
 _LINE_END = re.compile("\r*\n|[\r\x85\u2028\u2029]")
 _UNREADABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffd-\uffff]")
+_FENCE = re.compile(r"```\w*\s*")
 _COMMENT = re.compile(r"(?:^|\s)#")
 
 
@@ -51,6 +52,9 @@ def clean(text: str, name: str) -> str:
 
 
 def _clean_line(line: str, name: str, number: int) -> str:
+    # A fence comes along when an example is copied from Markdown.
+    if _FENCE.fullmatch(line):
+        return ""
     comment = _COMMENT.search(line)
     content = line[: comment.start()] if comment else line
     # A legacy code page cannot be told from its bytes, but in a comment it changes nothing.
