@@ -1,0 +1,66 @@
+"""Exit times, committors and rare events of diffusions, with true error bars.
+
+The names below are the whole public interface. They load on first use, so that the command
+line answers `--help` without importing torch.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from deepbsde.api.solution import Solution, without_training
+    from deepbsde.api.solving import solve
+    from deepbsde.api.storage import load
+    from deepbsde.errors import DeepBSDEError, DivergenceError, InputError
+    from deepbsde.estimators.estimate import Estimate, Evaluation, Result
+    from deepbsde.paths.settings import Simulation
+    from deepbsde.problems.catalogue import built_in, load_problem
+    from deepbsde.problems.problem import Problem
+    from deepbsde.problems.stops import Horizon, InsideBall, OutsideBall, Stop
+    from deepbsde.training.settings import Training
+
+__all__ = [
+    "DeepBSDEError",
+    "DivergenceError",
+    "Estimate",
+    "Evaluation",
+    "Horizon",
+    "InputError",
+    "InsideBall",
+    "OutsideBall",
+    "Problem",
+    "Result",
+    "Simulation",
+    "Solution",
+    "Stop",
+    "Training",
+    "built_in",
+    "load",
+    "load_problem",
+    "solve",
+    "without_training",
+]
+
+# From light to heavy: a name is taken from the first module that has it.
+_MODULES = (
+    "errors",
+    "estimators.estimate",
+    "training.settings",
+    "problems.stops",
+    "problems.problem",
+    "problems.catalogue",
+    "api.solution",
+    "api.storage",
+    "api.solving",
+)
+
+
+def __getattr__(name: str) -> Any:
+    for module in _MODULES if name in __all__ else ():
+        if found := getattr(importlib.import_module(f"{__name__}.{module}"), name, None):
+            return found
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

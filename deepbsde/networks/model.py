@@ -36,7 +36,7 @@ class Guide(Protocol):
 
 @dataclass(frozen=True)
 class GivenZ:
-    """A Z that was written down rather than learned: a function of (x), or of (x, t)."""
+    """A Z that was written down rather than learned, as a function of the state."""
 
     function: Function
     risk: float = 0.0

@@ -59,12 +59,17 @@ class Outcomes(Rows):
         return self.martingale - risk / 2 * self.energy
 
 
+def free_energy(cost: np.ndarray, alpha: float) -> float:
+    """−log mean(exp(−α cost)) / α, with no overflow at large α and no lost digits at small α."""
+    if not alpha:
+        return float(cost.mean())
+    return float(cost.min() - np.log1p(np.expm1(-alpha * (cost - cost.min())).mean()) / alpha)
+
+
 def steer(
     engine: Engine, paths: Paths, key: int, refresh: Refresh, reading: Reading, risk: float
 ) -> tuple[Segment, Reading]:
     """Advance one segment under u = −risk Z, and return it with the Z that was used."""
-    if not risk:
-        return engine.advance(paths, key, refresh.steps, refresh.duration), reading
     z = reading.z.detach().nan_to_num(0.0, 0.0, 0.0)
     strength = (risk * z.norm(dim=1)).clamp(min=1e-15)
     cap = (_STRONGEST_PUSH / math.sqrt(engine.smallest) / strength).clamp(max=1)
@@ -99,7 +104,9 @@ def roll_out(
     while (len(alive) or waiting) and time.monotonic() < deadline and not abandoned():
         if waiting and len(alive) <= slots * 7 // 8:
             new, waiting = waiting[: slots - len(alive)], waiting[slots - len(alive) :]
-            alive = Paths.join([alive, Paths.start(engine.problem.x0, np.arange(new.start, new.stop))])
+            alive = Paths.join(
+                [alive, Paths.start(engine.problem.x0, np.arange(new.start, new.stop))]
+            )
         reading = None
         if guide is None or refresh is None:
             stride = engine.stride(len(alive))

@@ -52,6 +52,7 @@ class ValueNetwork(nn.Module):
     def __init__(self, problem: Problem, rare: bool, width: int, depth: int) -> None:
         super().__init__()
         self.levels, self.horizon, self.rare = problem.levels, problem.horizon, rare
+        self.shape = (width, depth)
         self.costs = [c.value if isinstance(c, Constant) else None for c in problem.costs]
         dim, modes, stops = problem.dim, min(problem.dim, _MODES), len(problem.levels)
         shapes = {"center": [dim], "unit": [dim], "size": [], "gamma_size": []}
@@ -118,7 +119,9 @@ class ValueNetwork(nn.Module):
         stops = len(self.levels)
         log_share = (nearness[:, :stops] / nearness[:, :stops].sum(dim=1, keepdim=True)).log()
         if left is not None and self.horizon:
-            distance = levels * (self.level_sizes / self.level_noises) * outputs[:, 1:2].exp()
+            distance = (
+                levels * (self.level_sizes / self.level_noises) * outputs[:, 1:2].tanh().exp()
+            )
             deviations = distance / (left * self.horizon).sqrt()
             survive = (log_share.exp() * torch.erf(deviations / math.sqrt(2))).sum(1, keepdim=True)
             reach = log_share + math.log(2) + torch.special.log_ndtr(-deviations)

@@ -131,7 +131,8 @@ class TorchEngine(Engine):
         self, allowed: Tensor, rest_of_segment: Tensor, remaining: Tensor
     ) -> tuple[Tensor, Tensor | None, Tensor]:
         """The step, its rung on the ladder (−1 for none), and whether it ends on the horizon."""
-        h = allowed.minimum(rest_of_segment).minimum(remaining).clamp(min=self.smallest)
+        h = allowed.minimum(rest_of_segment) if self.cuts else allowed
+        h = h.minimum(remaining).clamp(min=self.smallest)
         rung = None
         if len(self.ladder):
             rung = (RUNGS_PER_OCTAVE * torch.log2(self.scheme.largest / h) - 1e-6).ceil().long()

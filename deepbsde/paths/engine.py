@@ -10,7 +10,7 @@ import torch
 from deepbsde.paths import linear
 from deepbsde.paths.scheme import RUNGS_PER_OCTAVE, Scheme
 from deepbsde.paths.segments import BLOWN_UP, Paths, Rows, Segment
-from deepbsde.problems.functions import LinearDrift
+from deepbsde.problems.functions import Constant, LinearDrift
 from deepbsde.problems.problem import Problem
 
 
@@ -46,6 +46,9 @@ class Engine(ABC):
                 self.tables = np.ascontiguousarray(tables)
         self.smallest = float(self.ladder[-1]) if len(self.ladder) else scheme.smallest
         self.horizon = problem.horizon or math.inf
+        # Only a step with no error of its own may be cut to fit a segment. Any other must keep
+        # the length that the scheme gives it, or two schemes' biases would not scale together.
+        self.cuts = scheme.method == "exact" and isinstance(problem.running_cost, Constant)
 
     def advance(
         self,

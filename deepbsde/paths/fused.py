@@ -35,7 +35,7 @@ class FusedEngine(Engine):
         )
         curvatures = np.array(scheme.curvatures, np.float64)
         sizes = map(float, (scheme.largest, self.smallest, scheme.margin))
-        self._rule = (scheme.is_adaptive, *sizes, curvatures)
+        self._rule = (scheme.is_adaptive, self.cuts, *sizes, curvatures)
 
     def stride(self, paths: int) -> int:
         return max(64, int(5e7 / (paths * (self.problem.dim + 20))))

@@ -66,7 +66,7 @@ def run(work: Any, key: int, most_steps: int, functions: Any, rule: Any, exact: 
     """Advance the rows of `work` in place. `FusedEngine` says what the tuples hold."""
     xs, times, numbers, counts, us, durations, elapseds, costs, dws, stops = work
     addresses, constants, offsets, sigmas, horizon = functions
-    adaptive, largest, smallest, margin, curvatures = rule
+    adaptive, cuts, largest, smallest, margin, curvatures = rule
     ladder, tables = exact
 
     dim, levels = xs.shape[1], len(addresses) - FIRST_LEVEL
@@ -145,7 +145,7 @@ def run(work: Any, key: int, most_steps: int, functions: Any, rule: Any, exact: 
                 break
 
             remaining = horizon - time
-            h = min(h, duration - elapsed, remaining)
+            h = min(h, duration - elapsed if cuts else h, remaining)
             h = h if h > smallest else smallest
             rung = -1
             if len(ladder):

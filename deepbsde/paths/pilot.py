@@ -73,7 +73,6 @@ def run_pilot(problem: Problem, simulation: Simulation, seed: int, paths: int = 
     """Run rough paths with a bounded amount of work. Their step follows what they meet."""
     key = stream_key(seed, Stream.PILOT)
     rng = np.random.default_rng([seed, Stream.PILOT])
-    simulation.method(problem)  # Refuses an integrator that does not fit, before any work.
     rough = replace(simulation, integrator="auto", dt=None)
     reach, change = probes.first_times(problem, rng)
     paths = min(paths, max(64, 200_000 // problem.dim))
@@ -136,7 +135,9 @@ def _summarise(
     reach, change = first_times
     lengths = np.bincount(states.number, elapsed, len(stop))
     # From a start near the boundary most paths are short, but the long ones do the work.
-    duration = max(lengths.sum() / max(1, (stop >= 0).sum()), (lengths @ lengths) / lengths.sum() / 2)
+    duration = max(
+        lengths.sum() / max(1, (stop >= 0).sum()), (lengths @ lengths) / lengths.sum() / 2
+    )
     time = min(duration, change)
     x = torch.from_numpy(states.x[rng.choice(len(steps), 512, p=steps / steps.sum())])
     rate = float(probes.drift_rates(problem, x[:256], time, rng).quantile(0.95))
@@ -161,7 +162,9 @@ def _summarise(
 
     center, axes, spreads = _principal_axes(problem, states, elapsed, rng)
     scales = Scales(float(duration), rate, float(boundary_time), curvatures)
-    return Pilot(scales, reach, states, elapsed, steps, cost, stop, boundaries, axes, center, spreads)
+    return Pilot(
+        scales, reach, states, elapsed, steps, cost, stop, boundaries, axes, center, spreads
+    )
 
 
 def _principal_axes(

@@ -28,7 +28,9 @@ class Rows:
         if len(parts) == 1:
             return parts[0]
         columns = zip(*(vars(part).values() for part in parts), strict=True)
-        return cls(*(c[0].join(c) if isinstance(c[0], Rows) else np.concatenate(c) for c in columns))
+        return cls(
+            *(c[0].join(c) if isinstance(c[0], Rows) else np.concatenate(c) for c in columns)
+        )
 
 
 @dataclass(frozen=True)

@@ -56,6 +56,11 @@ class Simulation:
             cause = str(error).partition("\n")[0]
             raise InputError(f"device {self.device!r} cannot be used: {cause}") from None
 
+    def check(self, problem: Problem) -> None:
+        """Refuse an engine or an integrator that does not fit the problem."""
+        self.is_fused(problem)
+        self.method(problem)
+
     def is_fused(self, problem: Problem) -> bool:
         if self.engine == "fused" and not problem.is_native:
             raise InputError(

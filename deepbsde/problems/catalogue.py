@@ -170,7 +170,9 @@ def built_in(name: str, **keys: Any) -> Problem:
     known = [field.name for field in dataclasses.fields(family)]
     for key in keys.keys() - known:
         hint = "".join(f" Did you mean {k}?" for k in difflib.get_close_matches(key, known, 1))
-        raise InputError(f"problem.{key} is not a key of {name}, which has {', '.join(known)}.{hint}")
+        raise InputError(
+            f"problem.{key} is not a key of {name}, which has {', '.join(known)}.{hint}"
+        )
     chosen = family(**keys)
     problem = chosen.build()
     problem.recipe = {"name": name, "keys": _plain(vars(chosen))}

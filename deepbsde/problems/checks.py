@@ -29,7 +29,9 @@ def as_point(key: str, value: Any, dim: int) -> np.ndarray:
     point = as_array(key, value)
     if point.shape not in ((), (dim,)):
         found = f"{len(point)} numbers" if point.ndim == 1 else f"shape {point.shape}"
-        raise InputError(f"{key} must be one number or a list of {dim} (the dimension), got {found}")
+        raise InputError(
+            f"{key} must be one number or a list of {dim} (the dimension), got {found}"
+        )
     return np.broadcast_to(point, dim).copy()
 
 

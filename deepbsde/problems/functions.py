@@ -103,7 +103,10 @@ class LinearDrift(Native):
 
         # The rows that hold every band share one loop, which vectorises; the rest are spelt out.
         inner = range(-self._bands[0], dim - self._bands[-1])
-        lines += [f"for i in range({inner.start}, {inner.stop}):", "    " + row("i", lambda k: True)]
+        lines += [
+            f"for i in range({inner.start}, {inner.stop}):",
+            "    " + row("i", lambda k: True),
+        ]
         for i in sorted(set(range(dim)) - set(inner)):
             lines.append(row(str(i), range(-i, dim - i).__contains__))
         padded = [np.pad(values, (max(0, -k), max(0, k)), mode="edge") for k, values in bands]

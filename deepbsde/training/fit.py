@@ -15,7 +15,7 @@ from torch import nn
 
 from deepbsde.errors import InputError
 from deepbsde.networks.model import Model, UserNetwork
-from deepbsde.networks.rollout import Refresh
+from deepbsde.networks.rollout import Refresh, free_energy
 from deepbsde.networks.value import ValueNetwork
 from deepbsde.paths.pilot import Pilot, can_be_rare, is_rare
 from deepbsde.paths.settings import Simulation
@@ -69,16 +69,10 @@ def build_learner(
     loss: Loss = (
         SegmentLoss(setting)
         if training.loss == "segment"
-        else TerminalLoss(setting, _free_energy(pilot.cost, alpha))
+        else TerminalLoss(setting, free_energy(pilot.cost, alpha))
     )
     schedule = Schedule(loss.first_cycle, stop_early=training.stop_early)
     return Learner(model, loss, schedule, training.learning_rate, seed)
-
-
-def _free_energy(cost: np.ndarray, alpha: float) -> float:
-    if not alpha:
-        return float(cost.mean())
-    return float(cost.min() - np.log1p(np.expm1(-alpha * (cost - cost.min())).mean()) / alpha)
 
 
 def _adopt(module: nn.Module, problem: Problem) -> UserNetwork:

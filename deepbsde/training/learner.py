@@ -61,7 +61,9 @@ class Learner(lightning.LightningModule):
             raise self._divergence("the loss is no longer finite")
         self._recent_loss += (float(square) - self._recent_loss) / min(self.global_step + 1, 50)
         # Every weight takes part, as distributed training requires.
-        return objective + 0.0 * sum(p.sum() for p in self.parameters() if self.trainer.world_size > 1)
+        return objective + 0.0 * sum(
+            p.sum() for p in self.parameters() if self.trainer.world_size > 1
+        )
 
     def on_train_batch_end(self, *_: Any) -> None:
         schedule, step = self.schedule, self.global_step
@@ -72,7 +74,10 @@ class Learner(lightning.LightningModule):
             if schedule.close_cycle(error, y0, size):
                 self.best_weights = copy.deepcopy(self.state_dict())
             self.trainer.should_stop |= schedule.finished
-        elif step % min(STEPS_PER_EPOCH * 2 ** max(0, schedule.cycles - 2), schedule.length // 2) == 0:
+        elif (
+            step % min(STEPS_PER_EPOCH * 2 ** max(0, schedule.cycles - 2), schedule.length // 2)
+            == 0
+        ):
             self._look(_LOOK_PATHS)
 
     def keep_best(self) -> None:

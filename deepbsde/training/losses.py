@@ -1,7 +1,8 @@
 """The two losses for the BSDE dY = (−f + α/2 |Z|² + u·Z) dt + Z·dW, Y_τ = g(X_τ)."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,11 +12,21 @@ from deepbsde.networks.model import Model, Reading
 from deepbsde.networks.rollout import Refresh, roll_out, steer
 from deepbsde.paths.engine import Engine
 from deepbsde.paths.pilot import Pilot
-from deepbsde.paths.segments import BLOWN_UP, RUNNING, Paths, Segment
+from deepbsde.paths.segments import BLOWN_UP, RUNNING, Paths, Rows, Segment
+from deepbsde.problems.functions import Constant
 
-# Coordinates kept in the pool of walkers, and segments kept for one step of the terminal loss.
-_POOL_COORDINATES = 3_000_000
+# A checkpoint made at a multiple of this resumes exactly.
+STEPS_PER_RECORD = 50
+# Coordinates kept in one record, and segments kept for one step of the terminal loss.
+_RECORDED_COORDINATES = 3_000_000
 _KEPT_SEGMENTS = 3072
+# Under control: the share of walkers that restart with each record, so that a trap cannot hold
+# them all, and the share of restarts that are made away from x0.
+_IMPATIENCE, _SCOUTS = 0.1, 0.3
+# A walker whose −log ψ exceeds that of x0 by this much has missed the horizon.
+_HOPELESS = 8.0
+# The strongest pull of V toward the V of its record, per segment.
+_DAMPING = 0.015
 # Under a poor control paths can be endless; V then stands in for the rest of a path.
 _LONGEST_PATH = 4000
 
@@ -61,69 +72,144 @@ class Loss(nn.Module, ABC):
             return float(model.value(Paths.start(self.setting.engine.problem.x0, np.arange(1))))
 
 
+@dataclass(frozen=True)
+class _Record(Rows):
+    """Segments, with the price |u|² Δt / 2α of their control and the V that it came from."""
+
+    segment: Any
+    price: np.ndarray
+    value: np.ndarray
+
+
 class SegmentLoss(Loss):
     """Move V(X) toward what one segment says it is, with Z = σᵀ∇V.
 
     The residual δ is held fixed in −δ V(X), a semi-gradient: minimising δ² itself collapses on
-    metastable problems. States come from a pool of walkers that restart when they stop.
+    metastable problems. That is stable only on states drawn as the paths visit them. So walkers,
+    which restart when they stop, record segments under one control for `STEPS_PER_RECORD` steps,
+    and V learns the cost of that control: policy iteration.
     """
 
-    first_cycle, default_batch = 500, 1024
+    first_cycle, default_batch = 500, 512
+
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        self._record: _Record | None = None
 
     def forward(self, model: Model, key: int, step: int) -> tuple[Tensor, Tensor]:
         setting = self.setting
         rng = np.random.default_rng([key % 2**64, step])
-        if self.walkers is None:
-            self.walkers = self._fill_pool(rng)
-        rows = rng.choice(len(self.walkers), setting.batch, replace=False)
-        paths = self.walkers[rows]
-        reading = model.read(paths, learn_value=True)
-        # Uneven durations keep walkers from marching in step toward a horizon.
-        refresh = Refresh(setting.refresh.duration * rng.uniform(0.6, 1.4), setting.refresh.steps)
-        segment, used = steer(
-            setting.engine, paths, key, refresh, reading, model.risk * setting.controlled
-        )
-
-        ended = segment.stop != RUNNING
-        following = segment.end[np.arange(len(rows))]
-        # A walker keeps its number and step count, so its next life has fresh noise.
-        following.x[ended], following.time[ended] = setting.engine.problem.x0, 0.0
-        self.walkers[rows] = following
+        if self._record is None or step % STEPS_PER_RECORD == 0:
+            self._record = None  # Frees the old record before the new one is made.
+            self._record = self._walk(model, key, rng)
+        record = self._record[rng.integers(len(self._record), size=setting.batch)]
+        segment = record.segment
+        dw, elapsed = model.tensor(segment.dw), model.tensor(segment.elapsed)
+        reading = model.read(segment.start, learn_value=True)
         with torch.no_grad():
             terminal = model.terminal_value(model.tensor(segment.terminal_cost))
-            after = torch.where(model.tensor(ended), terminal, model.value(following))
-            residual = model.tensor(segment.running_cost) + after - reading.value
-            residual = residual - noise_terms(model, used, segment, setting.controlled)
+            ended = model.tensor(segment.stop != RUNNING)
+            change = torch.where(ended, terminal, model.value(segment.end)) - reading.value
+            residual = model.tensor(segment.running_cost) + change
             if setting.controlled:
+                residual = (
+                    residual + model.tensor(record.price) - torch.linalg.vecdot(reading.z, dw)
+                )
                 residual = _tilted(residual, model.risk)
-        second = model.second_order(used, model.tensor(segment.dw), model.tensor(segment.elapsed))
-        residual = (residual - second) / setting.size
-        sound = model.tensor(segment.stop != BLOWN_UP)
-        residual, value = residual[sound], reading.value[sound] / setting.size
+                # A poor control costs far more than the best one, and V would overshoot with it.
+                # This makes each record an implicit step of the HJB equation in a pseudo-time.
+                spent = model.risk * float(np.mean(record.price + np.abs(segment.running_cost)))
+                residual -= min(spent, _DAMPING) * (reading.value - model.tensor(record.value))
+            else:
+                residual = residual - noise_terms(model, reading, segment, controlled=False)
+        residual = (residual - model.second_order(reading, dw, elapsed)) / setting.size
+        if model.rare:
+            # Where the control is singular V is steep, and a few segments would drown the rest.
+            residual = residual / (1 + reading.z.square().sum(1) * elapsed)
         # Only Γ is reached through the square.
         square = residual.square().mean()
-        return square / 2 - (residual.detach() * value).mean(), square.detach()
+        semi_gradient = (residual.detach() * reading.value).mean() / setting.size
+        return square / 2 - semi_gradient, square.detach()
 
-    def _fill_pool(self, rng: np.random.Generator) -> Paths:
-        setting = self.setting
-        # A control changes where paths go, and a small pool follows it sooner.
-        batches = 4 if setting.controlled else 32
-        room = _POOL_COORDINATES // setting.engine.problem.dim
-        size = max(2 * setting.batch, min(batches * setting.batch, room))
-        pilot, refresh = setting.pilot, setting.refresh
+    def _walk(self, model: Model, key: int, rng: np.random.Generator) -> _Record:
+        setting, x0 = self.setting, self.setting.engine.problem.x0
+        # Under control, few walkers go far, so that they keep up with each new control.
+        rounds = 64 if setting.controlled else 4
+        if self.walkers is None:
+            rows = min(STEPS_PER_RECORD * setting.batch, _RECORDED_COORDINATES // len(x0))
+            self.walkers = self._place_walkers(max(64, rows // rounds), rng)
+        records = []
+        if setting.controlled:
+            self._restart(rng.random(len(self.walkers)) < _IMPATIENCE, model, rng)
+            with torch.no_grad():
+                hopeless = self.y0(model) + _HOPELESS if model.rare else np.inf
+        for _ in range(rounds):
+            # Uneven durations keep walkers from marching in step toward a horizon.
+            refresh = replace(
+                setting.refresh, duration=setting.refresh.duration * rng.uniform(0.6, 1.4)
+            )
+            if setting.controlled:
+                reading = model.read(self.walkers)
+                segment, used = steer(
+                    setting.engine, self.walkers, key, refresh, reading, model.risk
+                )
+                value = reading.value.cpu().numpy()
+                rate = model.risk / 2 * used.z.square().sum(dim=1).cpu().numpy()
+            else:
+                segment = setting.engine.advance(self.walkers, key, refresh.steps, refresh.duration)
+                rate = value = np.zeros(len(segment))
+            sound, ended = segment.stop != BLOWN_UP, segment.stop != RUNNING
+            if setting.controlled and model.rare and setting.engine.problem.horizon:
+                ended |= value > hopeless
+                sound &= value <= hopeless + _HOPELESS
+            record = _Record(segment, rate * segment.elapsed, value)
+            records.append(record if sound.all() else record[sound])
+            self.walkers = replace(
+                segment.end, x=segment.end.x.copy(), time=segment.end.time.copy()
+            )
+            self._restart(ended, model, rng)
+        return _Record.join(records)
+
+    def _restart(self, which: np.ndarray, model: Model, rng: np.random.Generator) -> None:
+        """A walker keeps its number and step count, so its next life has fresh noise."""
+        assert self.walkers is not None
+        problem, pilot = self.setting.engine.problem, self.setting.pilot
+        self.walkers.x[which], self.walkers.time[which] = problem.x0, 0.0
+        targets = [
+            points.numpy()
+            for points, cost in zip(pilot.boundaries, problem.costs, strict=False)
+            if not (model.rare and cost == Constant(0.0))
+        ]
+        if not (self.setting.controlled and targets):
+            return
+        # Some start on the way to a boundary. Without them V drifts where the control of the
+        # moment does not go, and the next control falls into the holes.
+        rows = np.flatnonzero(which & (rng.random(len(which)) < _SCOUTS))
+        share = rng.random(len(rows))
+        x = problem.x0 + share[:, None] * (rng.choice(np.vstack(targets), len(rows)) - problem.x0)
+        inside = np.all(
+            [level(torch.from_numpy(x)).detach().numpy() > 0 for level in problem.levels], 0
+        )
+        self.walkers.x[rows[inside]] = x[inside]
+        self.walkers.time[rows[inside]] = (share * rng.random(len(rows)) ** 0.5)[inside] * (
+            problem.horizon or 0
+        )
+
+    def _place_walkers(self, count: int, rng: np.random.Generator) -> Paths:
+        pilot, refresh = self.setting.pilot, self.setting.refresh
         segments = np.maximum(pilot.elapsed / refresh.duration, pilot.steps / refresh.steps)
-        drawn = pilot.draw(segments, size, rng)
-        return Paths(drawn.x, drawn.time, np.arange(size), np.zeros(size, np.int64))
+        drawn = pilot.draw(segments, count, rng)
+        return Paths(drawn.x, drawn.time, np.arange(count), np.zeros(count, np.int64))
 
 
 def _tilted(residual: Tensor, risk: float) -> Tensor:
-    """(1 − exp(−αδ)) / α, continued along its tangent where that would explode.
+    """(1 − exp(−αδ)) / α, held level where that would explode.
 
     Under control it has mean zero at the true V for a segment of any length, and it is finite
     on a path that misses a rare event.
     """
     scaled = risk * residual
-    return (-torch.expm1(-scaled.clamp(min=-1)) + torch.e * (scaled + 1).clamp(max=0)) / risk
+    return -torch.expm1(-scaled.clamp(min=-1)) / risk
 
 
 class TerminalLoss(Loss):

@@ -10,8 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-_MOMENTUM, _MEMORY = 0.95, 0.99
+# The semi-gradient is no gradient: its flow turns, and Adam's usual momentum makes it ring.
+_MOMENTUM, _MEMORY = 0.8, 0.99
 _REFRESH_EVERY = 20
+_WILD = 4.0
 _LARGEST_ROTATED_SIDE = 256
 
 
@@ -44,6 +46,10 @@ def _direction(state: dict[str, Any], gradient: Tensor) -> Tensor:
     state["count"] += 1
     count, left, right = state["count"], state.get("left"), state.get("right")
 
+    if count > 10:
+        # One wild batch would otherwise swell the second moments and stall training for long.
+        usual = (state["square"].sum() / (1 - _MEMORY**count)).sqrt() + 1e-15
+        gradient = gradient * (_WILD * usual / (gradient.norm() + 1e-30)).clamp(max=1)
     both = torch.stack([gradient, state["mean"].lerp_(gradient, 1 - _MOMENTUM)])
     both = both if left is None else left.T @ both
     rotated, mean = both if right is None else both @ right

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 _WARM_UP = 20
-_LEAST_CYCLES, _MOST_CYCLES = 3, 6
+_LEAST_CYCLES, _MOST_CYCLES = 3, 5
 # A cycle must divide the squared residual by this, or move Y₀ by this share, to earn another.
 _GAIN, _SHIFT = 1.4, 0.02
 # With a relative residual this small, the fewest paths of an evaluation already give 1e-4.
@@ -41,7 +41,8 @@ class Schedule:
         moving = not abs(y0 - self.last_y0) <= _SHIFT * size
         stalled = error * _GAIN > self.best and not moving and self.cycles + 1 >= _LEAST_CYCLES
         enough = error < (_GOOD_ENOUGH * size) ** 2
-        is_best = error < self.best or (moving and error < 2 * self.best)
+        # The errors are noisy, and of two that are close the later cycle's is the better bet.
+        is_best = error < _GAIN * self.best or (moving and not enough and self.best > size**2 / 4)
         self.start, self.length, self.cycles = self.end, 2 * self.length, self.cycles + 1
         self.best, self.last_y0 = error if is_best else self.best, y0
         exhausted = self.cycles >= _MOST_CYCLES and self.limit == math.inf

@@ -1,0 +1,1 @@
+"""The library as users call it: solve, ask, save and load."""

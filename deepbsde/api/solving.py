@@ -1,0 +1,71 @@
+"""From a problem to a solution."""
+
+import warnings
+from dataclasses import replace
+
+from torch import nn
+
+from deepbsde.api.solution import Solution, with_model, without_training
+from deepbsde.errors import require_integer
+from deepbsde.paths.pilot import run_pilot
+from deepbsde.paths.settings import Simulation
+from deepbsde.paths.threads import serial_torch
+from deepbsde.problems.problem import Problem
+from deepbsde.training.fit import build_learner, fit, make_trainer
+from deepbsde.training.learner import Learner
+from deepbsde.training.settings import Training
+
+_PILOT_PATHS = 1024
+
+
+def solve(
+    problem: Problem,
+    alpha: float = 0.0,
+    *,
+    seed: int = 0,
+    training: Training | None = None,
+    simulation: Simulation | None = None,
+    network: nn.Module | None = None,
+    max_steps: int | None = None,
+) -> Solution:
+    """Learn V = −log E[exp(−αS)] / α, which is E[S] at α = 0, and Z = σᵀ∇V.
+
+    Args:
+        network: Your own V, trained in place. It maps (n, dim) to (n,), and under a horizon it
+            gets the time as one more column. For a rare event it stands for −log E[S].
+        max_steps: A limit on the training steps. Without it, training ends when it stops improving.
+    """
+    blank = without_training(problem, alpha, seed=seed, simulation=simulation)
+    steps = -1 if max_steps is None else require_integer("max_steps", max_steps, at_least=1)
+    learner = prepare(blank, training or Training(), network)
+    if isinstance(learner, str):
+        warnings.warn(learner, stacklevel=2)
+        return blank
+    fit(learner, make_trainer(max_steps=steps))
+    return conclude(blank, learner)
+
+
+def prepare(blank: Solution, training: Training, network: nn.Module | None = None) -> Learner | str:
+    """The learner for an untrained solution, or the reason why there is nothing to learn."""
+    problem = blank.problem
+    if problem.cost_at_start() is not None:
+        return "x0 is on or beyond a boundary, so there is nothing to train."
+    with serial_torch():
+        pilot = run_pilot(problem, blank.simulation, blank.seed, _PILOT_PATHS)
+        if not pilot.stopped and not blank.alpha and not training.rare:
+            return (
+                f"None of {len(pilot.stop)} pilot paths stopped, so at alpha = 0 there is nothing "
+                "to learn from. With alpha > 0, a control looks for the way out."
+            )
+        return build_learner(
+            problem, pilot, blank.alpha, training, blank.simulation, blank.seed, network
+        )
+
+
+def conclude(blank: Solution, learner: Learner) -> Solution:
+    """The solution that a fitted learner has found."""
+    solution = with_model(blank, learner.model, learner.history)
+    if learner.model.rare:
+        return solution
+    assert solution._learned is not None
+    return replace(solution, _learned=replace(solution._learned, y0=learner.loss.y0(learner.model)))
