@@ -1,0 +1,1 @@
+"""Tables, figures, exact solutions and the paper's experiments."""

@@ -1,0 +1,178 @@
+"""The figures of a run, of a profile and of a sweep."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from deepbsde.api.solution import Solution
+from deepbsde.estimators.estimate import Estimate, Result
+from deepbsde.networks.model import Model
+from deepbsde.problems.problem import Problem
+from deepbsde.reports import drawing, landscape, panels
+from deepbsde.reports.drawing import BLUE, GREEN, GREY, RED, floats, label, say, spans_decades
+from deepbsde.reports.exact import exact_value
+from deepbsde.reports.glimpse import take_glimpse
+
+_CURVE_POINTS = 41
+
+
+def run_figure(solution: Solution, result: Result) -> Figure:
+    """Training curves, estimates and stopping times; in one and two dimensions, V and paths."""
+    problem = solution.problem
+    glimpse = take_glimpse(solution) if problem.cost_at_start() is None else None
+    mapped = glimpse is not None and problem.dim <= 2
+    heights = [2.3] * bool(solution.history) + [3.4] + [3.8] * mapped
+    figure = drawing.new_figure(12, sum(heights) + 0.3)
+    rows = iter(figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0])
+    recipe = problem.recipe or {}
+    name = recipe.get("name") or recipe.get("file") or "Problem"
+    figure.suptitle(f"{name}, dimension {problem.dim}, α = {result.alpha:g}", parse_math=False)
+
+    if solution.history:
+        rare = isinstance(solution._guide, Model) and solution._guide.rare
+        panels.draw_history(next(rows).subplots(1, len(panels.CURVES)), solution.history, rare)
+
+    answers = [(result.mean, 0.0)]
+    if result.free_energy is not None:
+        answers.insert(0, (result.free_energy, result.alpha))
+    *estimate_axes, time_axes = next(rows).subplots(1, len(answers) + 1)
+    for axes, (best, alpha) in zip(estimate_axes, answers, strict=True):
+        estimates = [e for e in result.estimates if e.quantity == best.quantity] or [best]
+        panels.draw_estimates(axes, estimates, exact_value(problem, alpha))
+    if glimpse is None:
+        say(time_axes, "x0 is on or beyond a boundary,\nso every path stops at once")
+        label(time_axes, "Stopping times")
+        return figure
+    panels.draw_stopping_times(time_axes, problem, glimpse)
+
+    if mapped:
+        draw = landscape.draw_line if problem.dim == 1 else landscape.draw_plane
+        value_axes, path_axes = next(rows).subplots(1, 2)
+        draw(value_axes, path_axes, solution, glimpse)
+    return figure
+
+
+def profile_figure(starts: np.ndarray, estimates: list[Estimate], solution: Solution) -> Figure:
+    """Estimates from `starts` (n, dim) beside the network's V, and below, their differences."""
+    problem = solution.problem
+    starts = np.asarray(starts, dtype=float).reshape(len(estimates), problem.dim)
+    places, abscissa = _along(starts)
+    between = np.linspace(0, len(starts) - 1, max(_CURVE_POINTS, 4 * len(starts) - 3))
+    line, *coordinates = (np.interp(between, range(len(starts)), c) for c in (places, *starts.T))
+    points = np.stack(coordinates, axis=1)
+    exact = floats(exact_value(problem.starting_at(x), solution.alpha) for x in points)
+
+    trained = solution.y0 is not None
+    figure = drawing.new_figure(7.5, 6 if trained else 4.2)
+    ratios = [2, 1] if trained else [1]
+    column = figure.subplots(len(ratios), sharex=True, squeeze=False, height_ratios=ratios)[:, 0]
+    if np.isfinite(exact).any():
+        column[0].plot(line, exact, "--", color=GREY, linewidth=1, label="exact", zorder=3)
+    values = floats(e.value for e in estimates)
+    if trained:
+        column[0].plot(line, solution.value(points), color=BLUE, label="network's V")
+        widths = floats(e.half_width for e in estimates)
+        # A rare event's differences are only visible as shares of its value.
+        relative = spans_decades(values)
+        unit = np.where(values > 0, values / 100, np.nan) if relative else 1.0
+        misses = (values - solution.value(starts)) / unit
+        column[1].axhline(0, color=BLUE)
+        column[1].errorbar(places, misses, widths / unit, fmt="o", color=RED, ms=4)
+        label(column[1], "Estimate less the network's V", abscissa, "% of estimate" * relative)
+    drawing.plot_estimates(column[0], places, estimates, RED, "estimate, with 95% interval")
+    if spans_decades(values):
+        column[0].set_yscale("log", nonpositive="mask")
+    quantity = f"free energy at α = {solution.alpha:g}" if solution.alpha else "mean"
+    label(column[0], f"The {quantity} against the start", "" if trained else abscissa, "V")
+    return figure
+
+
+def _along(starts: np.ndarray) -> tuple[np.ndarray, str]:
+    """A coordinate along the starts, and its name."""
+    moving = np.flatnonzero(np.ptp(starts, axis=0))
+    if len(moving) == 1:
+        return starts[:, moving[0]], "x0" if starts.shape[1] == 1 else f"x0[{moving[0]}]"
+    if not np.ptp(starts, axis=1).any():
+        return starts[:, 0], "every coordinate of x0"
+    strides = np.linalg.norm(np.diff(starts, axis=0), axis=1)
+    return np.append(0.0, strides.cumsum()), "distance from the first start"
+
+
+def sweep_figure(
+    key: str, values: list[Any], results: list[Result], problems: list[Problem]
+) -> Figure:
+    """The answer, the length of its paths and the variance reductions, against a swept key."""
+    figure = drawing.new_figure(13, 4)
+    row = answer_axes, length_axes, gain_axes = figure.subplots(1, 3)
+    places, numeric = _lay_out(row, values)
+    order = np.argsort(places, kind="stable")
+    places, results = places[order], [results[i] for i in order]
+    problems, line = [problems[i] for i in order], "o-" if numeric else "o"
+
+    answers = [result.free_energy or result.mean for result in results]
+    curve, exact = places, floats(map(exact_value, problems, (r.alpha for r in results)))
+    if key == "alpha" and numeric and len(results) > 1 and np.isfinite(exact).any():
+        scale = answer_axes.xaxis.get_transform()
+        evenly = np.linspace(*scale.transform(places[[0, -1]]), _CURVE_POINTS)
+        curve = scale.inverted().transform(evenly).clip(min=0)
+        exact = floats(exact_value(problems[0], float(alpha)) for alpha in curve)
+    if np.isfinite(exact).any():
+        style = "--" if curve is not places else "_"
+        answer_axes.plot(curve, exact, style, color=GREY, ms=16, linewidth=1, label="exact")
+    drawing.plot_estimates(answer_axes, places, answers, BLUE, "estimate, with 95% interval")
+
+    for method, colour, name in (("is", GREEN, "controlled"), ("", RED, "uncontrolled")):
+        methods = [method] if method else ["cv", "mc"]
+        lengths = floats(_measured(r, methods, "mean_stopping_time") for r in results)
+        if np.isfinite(lengths).any():
+            length_axes.plot(places, lengths, line, color=colour, ms=5, label=name)
+    for method in ("is", "cv"):
+        gains = floats(_measured(r, [method], "variance_reduction") for r in results)
+        if (gains > 0).any():
+            colour, name = drawing.METHOD_COLOURS[method], drawing.METHOD_NAMES[method]
+            gain_axes.plot(places, gains, line, color=colour, ms=5, label=name)
+    if gain_axes.lines:
+        gain_axes.axhline(1, color=RED, linewidth=1, label="Monte Carlo")
+        gain_axes.set_yscale("log", nonpositive="mask")
+    for axes in row:
+        if not axes.lines and not axes.texts:
+            say(axes, "no run measured this")
+        elif axes.lines and spans_decades(np.concatenate([a.get_ydata() for a in axes.lines])):
+            axes.set_yscale("log", nonpositive="mask")
+
+    tilted = [result.alpha > 0 for result in results]
+    title = "Free energy" + " (the mean at α = 0)" * (not all(tilted)) if any(tilted) else "Mean"
+    for axes, text in zip(row, (title, "Mean path length", "Variance reduction"), strict=True):
+        label(axes, text, "α" if key == "alpha" else key)
+    return figure
+
+
+def _lay_out(row: Sequence[Axes], values: list[Any]) -> tuple[np.ndarray, bool]:
+    """Scale the axes for the swept values. Return their places, and whether they are numbers."""
+    numeric = all(isinstance(v, numbers.Real) and not isinstance(v, bool) for v in values)
+    if not numeric or not np.isfinite(values).all():
+        names = [str(value).replace("$", r"\$") for value in values]
+        for axes in row:
+            axes.set_xticks(range(len(names)), names, rotation=20, ha="right")
+            axes.set_xlim(-0.5, len(names) - 0.5)
+        return np.arange(len(values), dtype=float), False
+    places = np.array(values, dtype=float)
+    for axes in row if spans_decades(places) else ():
+        if places.all():
+            axes.set_xscale("log")
+        else:
+            least = 10 ** np.floor(np.log10(places[places > 0].min()))
+            axes.set_xscale("symlog", linthresh=least)
+            axes.set_xlim(-0.4 * least, 2.5 * places.max())
+    return places, True
+
+
+def _measured(result: Result, methods: list[str], field: str) -> float | None:
+    """`field` of the first sound estimate by one of `methods`, which are in order of preference."""
+    sound = [e for e in result.estimates if e.status in ("ok", "budget")]
+    found = (getattr(e, field) for method in methods for e in sound if e.method == method)
+    return next((value for value in found if value is not None), None)
