@@ -64,7 +64,7 @@ class Moments:
 
     @property
     def heavy_tailed(self) -> bool:
-        """Whether Hill's estimate of the tail clearly exceeds ½, past which variance is infinite."""
+        """Whether Hill's tail estimate clearly exceeds ½, past which variance is infinite."""
         k = min(self.count // 5, int(3 * math.sqrt(self.count)), _KEPT_EXTREMES - 1)
         top = np.sort(self._extremes)[-k - 1 :]
         if k < 10 or not top[0] > 0:

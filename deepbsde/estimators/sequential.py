@@ -123,9 +123,9 @@ def _sample(
         else:
             # Where time will run out first, a bias matters only next to the width within reach.
             reach = max(tol, interval.noise * math.sqrt(count / (count + max(affordable, 0))))
-            if may_refine and not doubt and affordable > 2 * count:
-                if interval.sure_bias > _BIAS_SHARE * reach:
-                    return max(_BIAS_SHARE * reach / 2 / abs(interval.bias), 1 / 64)
+            biased = not doubt and interval.sure_bias > _BIAS_SHARE * reach
+            if may_refine and biased and affordable > 2 * count:
+                return max(_BIAS_SHARE * reach / 2 / abs(interval.bias), 1 / 64)
             expected = _paths_needed(interval, main.tally, tol, doubt)
         wanted = min(expected, _GROWTH * count, count + _LARGEST_ROUND)
         wanted = min(wanted, count + max(count / 4, _ROUND_WORK / tuned.path_work))

@@ -128,8 +128,8 @@ class _Ledger:
 
     def __init__(self, numbers: range, guide: Guide | None, risk: float, batch: int) -> None:
         self.first, self.guide, self.risk, self.batch = numbers.start, guide, risk, batch
-        n = len(numbers)
-        self.outcomes = Outcomes(*np.zeros((8, n)), stop=np.full(n, RUNNING))
+        columns = [*np.zeros((8, len(numbers))), np.full(len(numbers), RUNNING)]
+        self.outcomes = Outcomes(*columns)
         self.start_value: float | None = None
         self.pending: list[Segment] = []
         self.pending_rows = 0

@@ -25,7 +25,7 @@ _TINY = 1e-12
 
 
 class Dense(nn.Module):
-    """An affine layer whose bias is the last column of its matrix, and is preconditioned with it."""
+    """An affine layer whose bias is its matrix's last column, and is preconditioned with it."""
 
     def __init__(self, inputs: int, outputs: int, gain: float = 1.0) -> None:
         super().__init__()
@@ -135,10 +135,11 @@ class ValueNetwork(nn.Module):
         """Take every scale of the inputs and outputs from the pilot."""
         x = torch.from_numpy(pilot.draw(pilot.elapsed, 4096, np.random.default_rng(0)).x)
         center, modes = torch.from_numpy(pilot.center), self.axes.shape[1]
-        axes, spreads = torch.from_numpy(pilot.axes[:, :modes].copy()), pilot.spreads[:modes]
+        axes = torch.from_numpy(pilot.axes[:, :modes].copy())
+        spreads = torch.from_numpy(pilot.spreads[:modes])
         # A control leads paths far from the pilot's, so leave room as far as the boundaries.
         far = torch.cat([x[:64], *pilot.boundaries]) - center
-        spreads = torch.from_numpy(spreads).maximum((far @ axes).square().mean(dim=0).sqrt() / 2)
+        spreads = spreads.maximum((far @ axes).square().mean(dim=0).sqrt() / 2)
         unit = x.std(dim=0).maximum(far.square().mean(dim=0).sqrt() / 2)
         self.center.copy_(center)
         self.unit.copy_(torch.where(unit > 0, unit, 1.0))

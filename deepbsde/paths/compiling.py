@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numba.extending
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 
 # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {
@@ -24,6 +24,9 @@ _OPTIONS: dict[str, Any] = {
 _POINTER = types.CPointer(types.float64)
 _SIGNATURE = types.void(_POINTER, _POINTER, _POINTER)
 _LOCK = threading.Lock()
+
+# numba's annotations keep the typing context in an intrinsic's signature, but callers omit it.
+intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = numba.extending.intrinsic
 
 
 def jit(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -15,9 +15,8 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
-from deepbsde.paths.compiling import jit, pointer
+from deepbsde.paths.compiling import intrinsic, jit, pointer
 
 LANES = 8
 BLOCK = 4 * LANES

@@ -86,7 +86,7 @@ class Learner(lightning.LightningModule):
             self.load_state_dict(self.best_weights)
 
     def _look(self, count: int) -> tuple[float, float]:
-        """Run the same held-out paths as on every rank and look. Return the squared error and Y₀."""
+        """Run held-out paths, the same on every rank. Return the squared error and Y₀."""
         model, setting, y0 = self.model, self.loss.setting, self.loss.y0(self.model)
         if not abs(y0) < _RUNAWAY * (setting.size + abs(setting.pilot.cost).max()):
             raise self._divergence(f"Y₀ has run away to {y0:.3g}")
