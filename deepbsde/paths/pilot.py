@@ -60,13 +60,15 @@ def can_be_rare(problem: Problem, pilot: Pilot) -> bool:
     """Whether S = g(X_τ) ≥ 0, so that E[S] has a logarithm to learn."""
     values = [cost.value for cost in problem.costs if isinstance(cost, Constant)]
     rewarded = len(values) < len(problem.costs) or any(values)
-    return not problem.has_running_cost and rewarded and min([pilot.cost.min(), *values]) >= 0
+    return (
+        not problem.has_running_cost and rewarded and min([float(pilot.cost.min()), *values]) >= 0
+    )
 
 
 def is_rare(problem: Problem, pilot: Pilot) -> bool:
     """Whether E[S] comes from an event that few of the pilot's paths showed."""
     finished = pilot.cost[pilot.stop >= 0]
-    return can_be_rare(problem, pilot) and len(finished) > 0 and (finished > 0).mean() < _RARE
+    return can_be_rare(problem, pilot) and len(finished) > 0 and bool((finished > 0).mean() < _RARE)
 
 
 def run_pilot(problem: Problem, simulation: Simulation, seed: int, paths: int = 256) -> Pilot:
