@@ -1,0 +1,2 @@
+# The defaults of deepbsde.Evaluation. Keys written here override them.
+{}

@@ -1,0 +1,2 @@
+# Chosen by problem_file=. Keys written here override those of the file.
+{}

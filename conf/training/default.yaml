@@ -1,0 +1,2 @@
+# The defaults of deepbsde.Training. Keys written here override them.
+{}

@@ -1,0 +1,64 @@
+"""Checkpoints that are whole or absent, made at the steps from which training resumes exactly."""
+
+import math
+import time
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+from lightning.pytorch.plugins import CheckpointIO
+
+from deepbsde.cli import folders, ranks, signals
+from deepbsde.cli.job import Job
+from deepbsde.files import load_tensors, write_atomically
+from deepbsde.training.losses import STEPS_PER_RECORD
+
+
+class AtomicFiles(CheckpointIO):
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, *_: Any, **__: Any) -> None:
+        content = {"format": folders.CHECKPOINT_FORMAT, **checkpoint}
+        write_atomically(Path(path), lambda file: torch.save(content, file))
+
+    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
+        return load_tensors(Path(path), folders.CHECKPOINT_FORMAT)
+
+    def remove_checkpoint(self, path: Any) -> None:
+        Path(path).unlink(missing_ok=True)
+
+
+class Checkpoints(lightning.Callback):
+    """Saves every `checkpoint_seconds`, at the end, and before giving way to a signal."""
+
+    def __init__(self, job: Job) -> None:
+        self.job, self.saved_at = job, -math.inf
+
+    def on_fit_start(self, *_: Any) -> None:
+        # Lightning's own handler would stop at once, at a step that cannot be resumed exactly.
+        signals.reclaim()
+
+    def on_train_start(self, trainer: lightning.Trainer, learner: Any) -> None:
+        trainer.should_stop |= learner.schedule.finished
+
+    def on_train_batch_start(self, trainer: lightning.Trainer, *_: Any) -> None:
+        # At a batch's end this would run before the learner has closed its cycle.
+        if trainer.global_step % STEPS_PER_RECORD or not trainer.global_step:
+            return
+        due = time.monotonic() - self.saved_at >= self.job.settings["checkpoint_seconds"]
+        anyone_due, number = ranks.highest(int(due), signals.received())
+        if anyone_due or number:
+            self._save(trainer)
+        if number:
+            raise signals.Interrupted(number)
+
+    def on_train_end(self, trainer: lightning.Trainer, _: Any) -> None:
+        if trainer.global_step % STEPS_PER_RECORD == 0:
+            self._save(trainer)
+
+    def on_save_checkpoint(self, _: Any, __: Any, checkpoint: dict[str, Any]) -> None:
+        checkpoint["settings"] = self.job.settings
+
+    def _save(self, trainer: lightning.Trainer) -> None:
+        if self.job.settings["trainer"]["enable_checkpointing"]:
+            trainer.save_checkpoint(self.job.folder / folders.CHECKPOINT, weights_only=False)
+        self.saved_at = time.monotonic()

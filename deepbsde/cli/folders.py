@@ -1,0 +1,78 @@
+"""The files of a run's folder."""
+
+import csv
+import io
+import itertools
+import json
+import shlex
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from deepbsde.errors import InputError
+from deepbsde.files import write_atomically
+
+SETTINGS, SETTINGS_FORMAT = "settings.json", 1
+CHECKPOINT, CHECKPOINT_FORMAT = "checkpoint.pt", 1
+RESULT, PROBLEM = "result.json", "problem.yaml"
+
+
+def shown(path: Path) -> str:
+    """`path` as it can be pasted into a shell, after `run=` or `resume=`."""
+    inside = path.is_relative_to(Path.cwd())
+    return shlex.quote(str(path.relative_to(Path.cwd()) if inside else path))
+
+
+def create(folder: Path) -> None:
+    """Make `folder`, and find out now whether it can be written to."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise InputError(
+            f"cannot write to {shown(folder)}: {error.strerror}. "
+            "Name another folder with hydra.run.dir=, or hydra.sweep.dir= for a sweep."
+        ) from None
+
+
+def set_aside(folder: Path, *names: str) -> None:
+    """Rename result.json to result.1.json, and so on, with one free number for all `names`."""
+    present = [folder / name for name in names if (folder / name).exists()]
+    number = next(n for n in itertools.count(1) if not any(folder.glob(f"*.{n}.*")))
+    for path in present:
+        path.rename(path.with_suffix(f".{number}{path.suffix}"))
+
+
+def write_text(path: Path, text: str) -> None:
+    write_atomically(path, lambda file: file.write(text.encode()))
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    write_text(path, json.dumps(content, indent=2, allow_nan=False) + "\n")
+
+
+def write_csv(path: Path, rows: list[dict[str, Any]]) -> None:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(dict.fromkeys(itertools.chain(*rows))), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    write_text(path, text.getvalue())
+
+
+def read_settings(key: str, folder: Path) -> dict[str, Any]:
+    """The settings of the run that `key` (resume or run) names."""
+    path, given = folder / SETTINGS, f"{key}={shown(folder)}"
+    if not folder.is_dir():
+        raise InputError(f"{given}: there is no such folder")
+    if not path.is_file():
+        if inner := sorted(folder.glob(f"*/{SETTINGS}")):
+            raise InputError(f"{given} holds several runs. Name one, as {shown(inner[0].parent)}")
+        raise InputError(f"{given} has no checkpoint yet and no {SETTINGS}: it is no training run")
+    try:
+        content = json.loads(path.read_bytes())
+        newer, settings = content["format"] > SETTINGS_FORMAT, dict(content["settings"])
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{shown(path)} cannot be read: it is truncated or damaged") from None
+    if newer:
+        raise InputError(f"{shown(path)} has a newer format than this version's. Upgrade deepbsde.")
+    return settings

@@ -1,0 +1,101 @@
+"""From the `trainer` settings to a Lightning trainer."""
+
+import inspect
+from datetime import timedelta
+from typing import Any
+
+import lightning
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
+
+from deepbsde.cli import ranks
+from deepbsde.cli.checkpoints import AtomicFiles, Checkpoints
+from deepbsde.cli.console import Display
+from deepbsde.cli.job import Job
+from deepbsde.cli.overrides import suggestion
+from deepbsde.errors import InputError, require_choice, require_integer, require_number
+from deepbsde.training.fit import make_trainer
+
+# The run sets these itself, or they would break the count of steps that the schedule follows.
+_RESERVED = {
+    *("callbacks", "plugins", "default_root_dir", "barebones", "fast_dev_run"),
+    *("accumulate_grad_batches", "overfit_batches", "min_steps", "min_epochs"),
+}
+_STRATEGIES = ("auto", "ddp", "ddp_find_unused_parameters_true")
+# Switches that are read here, in place of Lightning's own bar, checkpoints and logger.
+_SWITCHES = ("enable_progress_bar", "enable_checkpointing", "logger")
+_ARGUMENTS = inspect.signature(lightning.Trainer.__init__).parameters
+
+
+def check_options(options: dict[str, Any]) -> None:
+    """Refuse what Lightning would refuse, before any rank or path has started."""
+    for key, value in options.items():
+        if key in _RESERVED:
+            raise InputError(f"trainer.{key} is not supported: the run manages that itself")
+        if key not in _ARGUMENTS or key == "self":
+            hint = suggestion(f"trainer.{key}", (f"trainer.{name}" for name in _ARGUMENTS))
+            raise InputError(f"trainer.{key} is not an argument of Lightning's Trainer.{hint}")
+        is_switch = key in _SWITCHES or isinstance(_ARGUMENTS[key].default, bool)
+        if is_switch and not isinstance(value, bool):
+            raise InputError(f"trainer.{key} must be true or false, got {value!r}")
+        if key in ("max_steps", "max_epochs") and value != -1:
+            options[key] = require_integer(f"trainer.{key}", value, at_least=1)
+    require_choice("trainer.strategy", options["strategy"], _STRATEGIES)
+    for key, value in _passed_on(options).items():
+        if key in ("devices", "num_nodes", "strategy"):
+            continue
+        # One option at a time, since Lightning's messages do not always name the culprit.
+        context = {"gradient_clip_val": 1.0} if key == "gradient_clip_algorithm" else {}
+        try:
+            make_trainer(plugins=[LightningEnvironment()], **context, **{key: value})
+        except (
+            MisconfigurationException,
+            ValueError,
+            TypeError,
+            RuntimeError,
+            ImportError,
+        ) as error:
+            raise InputError(f"trainer.{key}={options[key]} cannot be used: {error}") from None
+
+
+def _passed_on(options: dict[str, Any]) -> dict[str, Any]:
+    passed = {key: value for key, value in options.items() if key not in _SWITCHES}
+    if isinstance(passed["max_time"], int | float):
+        seconds = require_number("trainer.max_time", passed["max_time"], above=0)
+        passed["max_time"] = timedelta(seconds=min(seconds, 1e9))
+    return passed
+
+
+def build_trainer(job: Job, display: Display) -> lightning.Trainer:
+    options = job.settings["trainer"]
+    passed, several = _passed_on(options), ranks.count(options) > 1
+    if not several or passed["strategy"] == "auto":
+        passed["strategy"] = "ddp" if several else "auto"
+    # The ranks exist already. Naming the environment keeps Lightning from looking for Slurm's.
+    cluster = TorchElasticEnvironment() if several else LightningEnvironment()
+    logged = options["logger"] and ranks.is_first()
+    return make_trainer(
+        **passed,
+        default_root_dir=job.folder,
+        plugins=[cluster, AtomicFiles()],
+        callbacks=[Checkpoints(job), _Bar(display)],
+        logger=logged and TensorBoardLogger(job.folder, "", "", default_hp_metric=False),
+    )
+
+
+class _Bar(lightning.Callback):
+    """Shows the way to the end of the schedule's current cycle."""
+
+    def __init__(self, display: Display) -> None:
+        self.display, self.cycles = display, -1
+
+    def on_train_batch_start(self, trainer: lightning.Trainer, learner: Any, *_: Any) -> None:
+        schedule, step, note = learner.schedule, trainer.global_step, ""
+        if learner.history:
+            last = learner.history[-1]
+            note = f"Y0 {last['y0']:.5g}, variance reduction {last['variance_reduction']:.3g}"
+        if schedule.cycles != self.cycles and note and not self.display.console.is_terminal:
+            self.display.say(f"Step {step}: {note}")
+        self.cycles = schedule.cycles
+        self.display.advance(f"training, cycle {self.cycles + 1}", step, schedule.end, note)

@@ -1,0 +1,67 @@
+"""The text of `--help`."""
+
+from pathlib import Path
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel carries conf/ inside the package; a checkout has it beside the package.
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+
+COMMANDS = {
+    "train": "Learn V and Z, then estimate the mean and the free energy.",
+    "evaluate": "Evaluate a trained run again, or a problem by plain Monte Carlo.",
+    "reproduce": "Run the paper's experiments.",
+}
+
+_COMMON_KEYS = """\
+  alpha=0.1                 risk sensitivity; at 0 (the default) only the mean is estimated
+  problem=NAME              a problem from the list above
+  problem.KEY=VALUE         one of its keys, as problem.eps=0.1 or problem.x0=[0.5,0]
+  problem_file=FILE         your own problem, as formulas in YAML
+  evaluate.rtol=1e-3        the relative half-width of the 95% interval to reach
+  evaluate.paths=1e5        a fixed sample size instead
+  evaluate.max_seconds=60   the time that the evaluation may take
+  profile.end=POINT         also estimate along the line from x0 to POINT
+  seed=0
+  engine=auto|fused|torch
+  integrator=auto|euler|heun|exact
+  dt=0.01                   the longest step; by default it comes from the problem
+  trainer.devices=2         split the work over two ranks
+  hydra.run.dir=DIR         where to write, instead of a new folder in outputs/"""
+
+_OWN_KEYS = {
+    "train": """\
+  loss=segment|terminal
+  training.KEY=VALUE        the network and its optimiser, as training.width=64
+  trainer.KEY=VALUE         an argument of Lightning's Trainer, as trainer.max_steps=1000
+  resume=DIR                go on with a run that was stopped""",
+    "evaluate": "  run=DIR                   the trained run; without it, plain Monte Carlo",
+}
+
+_OPTIONS = """\
+  -m, --multirun            sweep over lists of values, as -m alpha=0,0.1,1
+  -c, --cfg job             print every key with its value, and stop
+  --config-dir DIR          look for config groups in DIR too"""
+
+
+def overview() -> str:
+    commands = "\n".join(f"  {name:<26}{text}" for name, text in COMMANDS.items())
+    return (
+        f"Usage: deepbsde COMMAND [key=value ...]\n\nCommands:\n{commands}\n\n"
+        f"Problems:\n{_problems()}\n\nMain keys:\n{_COMMON_KEYS}\n\n"
+        "`deepbsde COMMAND --help` says more."
+    )
+
+
+def command_help(command: str, program: str) -> str:
+    return (
+        f"Usage: {program} [-m] [key=value ...]\n\n{COMMANDS[command]}\n\n"
+        f"Problems:\n{_problems()}\n\nMain keys:\n{_COMMON_KEYS}\n{_OWN_KEYS[command]}\n\n"
+        f"Options:\n{_OPTIONS}"
+    )
+
+
+def _problems() -> str:
+    """Each built-in problem, with the comment that opens its config."""
+    files = sorted(file for file in (CONF / "problem").glob("*.yaml") if file.stem != "file")
+    titles = (file.read_text("utf-8").partition("\n")[0].lstrip("# ") for file in files)
+    return "\n".join(f"  {file.stem:<26}{title}" for file, title in zip(files, titles, strict=True))

@@ -1,0 +1,147 @@
+"""Results as tables for the console, and as flat rows for CSV files."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from rich import box
+from rich.console import Group
+from rich.table import Table
+from rich.text import Text
+
+from deepbsde.estimators.estimate import Estimate, Result
+
+_COLOURS = {"ok": "green", "budget": "yellow"}
+# A profile's CSV lists the coordinates of its points up to this dimension.
+_LISTED_COORDINATES = 10
+
+
+def result_table(result: Result) -> Group:
+    """Every estimate, with the recommended ones starred, then Y₀ and any advice."""
+    weighted = any(e.effective_sample_size is not None for e in result.estimates)
+    headers = ["Estimate", "95% interval", "Variance\nreduction", "Path\nlength", "Seconds"]
+    table = _table("", *headers, *(["ESS"] if weighted else []), "Status")
+    notes = [
+        "* recommended" + ("" if result.y0 is None else f". The network's Y0 is {result.y0:.6g}")
+    ]
+    for e in result.estimates:
+        best, name = e in (result.mean, result.free_energy), e.quantity.replace("_", " ")
+        digits = _digits(e)
+        interval = "" if e.ci95 is None else "[{:.{n}g}, {:.{n}g}]".format(*e.ci95, n=digits)
+        table.add_row(
+            f"{name}, {e.method}" + "*" * best,
+            _number(e.value, digits),
+            interval,
+            _number(e.variance_reduction),
+            _number(e.mean_stopping_time, 4),
+            f"{e.seconds:.1f}",
+            *([_number(e.effective_sample_size)] if weighted else []),
+            _status(e),
+            style="bold" if best else None,
+        )
+        if e.advice:
+            notes.append(f"{name}, {e.method}: {e.advice}")
+    return Group(table, *map(Text, notes))
+
+
+def sweep_table(swept: Sequence[dict[str, Any]], results: Sequence[Result | None]) -> Table:
+    """A line for each job: the values that were swept, and its result, which is None on failure."""
+    risky = any(result and result.free_energy for result in results)
+    headers = ["Variance\nreduction", "Path\nlength"]
+    table = _table("Job", *(["Free energy", *headers] if risky else []), "Mean", *headers, "Status")
+    for values, result in zip(swept, results, strict=True):
+        if result is None:
+            table.add_row(Text(label(values)), *[""] * (6 if risky else 3), Text("failed", "red"))
+            continue
+        shown = [result.free_energy, result.mean] if risky else [result.mean]
+        cells = [cell for estimate in shown for cell in _brief(estimate)]
+        statuses = {e.status: _status(e) for e in shown if e is not None}
+        table.add_row(Text(label(values)), *cells, Text(", ").join(statuses.values()))
+    return table
+
+
+def profile_table(starts: np.ndarray, estimates: Sequence[Estimate]) -> Table:
+    name = estimates[0].quantity.replace("_", " ").capitalize()
+    table = _table("Distance", name, "Variance\nreduction", "Path\nlength", "Status")
+    for row, estimate in zip(profile_rows(starts, estimates), estimates, strict=True):
+        table.add_row(f"{row['distance']:.4g}", *_brief(estimate), _status(estimate))
+    return table
+
+
+def label(values: dict[str, Any]) -> str:
+    return " ".join(f"{key}={value}" for key, value in values.items())
+
+
+def estimate_row(estimate: Estimate) -> dict[str, Any]:
+    low, high = estimate.ci95 or (None, None)
+    rest = ("stderr", "bias", "variance_reduction", "mean_stopping_time", "effective_sample_size")
+    return {
+        "value": estimate.value,
+        "ci95_low": low,
+        "ci95_high": high,
+        **{
+            name: getattr(estimate, name)
+            for name in (*rest, "paths", "seconds", "method", "status")
+        },
+    }
+
+
+def result_row(result: Result) -> dict[str, Any]:
+    """Y₀ and the recommended estimates, under names such as `mean` and `mean_stderr`."""
+    row: dict[str, Any] = {"y0": result.y0}
+    for estimate in filter(None, (result.mean, result.free_energy)):
+        for name, value in estimate_row(estimate).items():
+            row[f"{estimate.quantity}_{name}".removesuffix("_value")] = value
+    return row
+
+
+def profile_rows(starts: np.ndarray, estimates: Sequence[Estimate]) -> list[dict[str, Any]]:
+    rows = []
+    for start, estimate in zip(starts, estimates, strict=True):
+        listed = start.tolist() if len(start) <= _LISTED_COORDINATES else []
+        rows.append(
+            {
+                "distance": float(np.linalg.norm(start - starts[0])),
+                "norm": float(np.linalg.norm(start)),
+                **{f"x{i}": x for i, x in enumerate(listed, 1)},
+                "quantity": estimate.quantity,
+                **estimate_row(estimate),
+            }
+        )
+    return rows
+
+
+def _table(first: str, *others: str) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+    # In a narrow terminal a number is folded, never cut short.
+    table.add_column(first, overflow="fold")
+    for header in others:
+        table.add_column(header, justify="right", overflow="fold")
+    return table
+
+
+def _brief(estimate: Estimate | None) -> list[str]:
+    if estimate is None:
+        return [""] * 3
+    value = _number(estimate.value, _digits(estimate))
+    value += "" if estimate.ci95 is None else f" ± {estimate.half_width:.2g}"
+    return [value, _number(estimate.variance_reduction), _number(estimate.mean_stopping_time, 4)]
+
+
+def _status(estimate: Estimate) -> Text:
+    return Text(estimate.status, _COLOURS.get(estimate.status, "red"))
+
+
+def _digits(estimate: Estimate) -> int:
+    """Significant digits that reach down to the second digit of the half-width."""
+    if not estimate.value or not 0 < estimate.half_width < math.inf:
+        return 6
+    sizes = [math.floor(math.log10(abs(x))) for x in (estimate.value, estimate.half_width)]
+    return min(12, max(3, sizes[0] - sizes[1] + 2))
+
+
+def _number(value: float | None, digits: int = 3) -> str:
+    if value is None or math.isnan(value):
+        return "-"
+    return f"{value:.0f}" if 10**digits <= abs(value) < 1e7 else f"{value:.{digits}g}"
