@@ -150,7 +150,9 @@ class Learner(lightning.LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         saved = checkpoint["learner"]
-        self.schedule = Schedule(**saved["schedule"])
+        limit, self.schedule = self.schedule.limit, Schedule(**saved["schedule"])
+        if limit != self.schedule.limit:
+            self.schedule.limit, self.schedule.finished = limit, False
         self.history, self.best_weights = saved["history"], saved["best_weights"]
         self._recent_loss = saved["recent_loss"]
         if mine := saved["walkers"][self.global_rank]:
