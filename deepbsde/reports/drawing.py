@@ -12,7 +12,8 @@ from deepbsde.estimators.estimate import Estimate
 from deepbsde.files import write_atomically
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
-RED, BLUE, GREEN, ORANGE, PURPLE, SKY = "#D55E00 #0072B2 #009E73 #E69F00 #CC79A7 #56B4E9".split()
+RED, BLUE, GREEN = "#D55E00", "#0072B2", "#009E73"
+ORANGE, PURPLE, SKY = "#E69F00", "#CC79A7", "#56B4E9"
 GREY, STOP_GREY = "#555555", "#D0D0D0"
 METHOD_COLOURS = {"mc": RED, "cv": BLUE, "is": GREEN}
 METHOD_NAMES = {"mc": "Monte Carlo", "cv": "control variate", "is": "importance sampling"}

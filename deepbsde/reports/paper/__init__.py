@@ -1,0 +1,1 @@
+"""The experiments of Hartmann and Jöster's paper, each a figure with its data."""
