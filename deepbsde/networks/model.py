@@ -84,6 +84,10 @@ class Model(nn.Module):
     def value(self, paths: Paths) -> Tensor:
         return self.network(self.tensor(paths.x), self.tensor(paths.time))[0]
 
+    @torch.no_grad()
+    def value_at(self, x0: np.ndarray) -> float:
+        return float(self.value(Paths.start(x0, np.arange(1))))
+
     def read(self, paths: Paths, *, learn_value: bool = False, learn_z: bool = False) -> Reading:
         """Evaluate at `paths`. V and Γ, or Z too, stay differentiable in the weights if asked."""
         learn = learn_value or learn_z

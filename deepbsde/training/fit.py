@@ -23,9 +23,10 @@ from deepbsde.paths.threads import serial_torch
 from deepbsde.problems import checks
 from deepbsde.problems.problem import Problem
 from deepbsde.training.learner import Learner
-from deepbsde.training.losses import Loss, SegmentLoss, Setting, TerminalLoss
+from deepbsde.training.losses import Loss, SegmentLoss, TerminalLoss
 from deepbsde.training.schedule import Schedule
 from deepbsde.training.settings import Training
+from deepbsde.training.walkers import Setting
 
 # Training needs its paths only about this accurate.
 _TRAINING_RTOL = 2e-3

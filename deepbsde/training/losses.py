@@ -1,46 +1,25 @@
 """The two losses for the BSDE dY = (−f + α/2 |Z|² + u·Z) dt + Z·dW, Y_τ = g(X_τ)."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from deepbsde.networks.model import Model, Reading
-from deepbsde.networks.rollout import Refresh, roll_out, steer
-from deepbsde.paths.engine import Engine
-from deepbsde.paths.pilot import Pilot
-from deepbsde.paths.segments import BLOWN_UP, RUNNING, Paths, Rows, Segment
-from deepbsde.problems.functions import Constant
+from deepbsde.networks.rollout import roll_out
+from deepbsde.paths.segments import BLOWN_UP, RUNNING, Paths, Segment
+from deepbsde.training.walkers import Record, Setting, place, walk
 
 # A checkpoint made at a multiple of this resumes exactly.
 STEPS_PER_RECORD = 50
 # Coordinates kept in one record, and segments kept for one step of the terminal loss.
 _RECORDED_COORDINATES = 3_000_000
 _KEPT_SEGMENTS = 3072
-# Under control: the share of walkers that restart with each record, so that a trap cannot hold
-# them all, and the share of restarts that are made away from x0.
-_IMPATIENCE, _SCOUTS = 0.1, 0.3
-# A walker whose −log ψ exceeds that of x0 by this much has missed the horizon.
-_HOPELESS = 8.0
 # The strongest pull of V toward the V of its record, per segment.
 _DAMPING = 0.015
 # Under a poor control paths can be endless; V then stands in for the rest of a path.
 _LONGEST_PATH = 4000
-
-
-@dataclass(frozen=True)
-class Setting:
-    """What a loss draws its paths with. `size` is the scale of V."""
-
-    engine: Engine
-    pilot: Pilot
-    refresh: Refresh
-    controlled: bool
-    size: float
-    batch: int
 
 
 def noise_terms(model: Model, reading: Reading, segment: Segment, controlled: bool) -> Tensor:
@@ -68,17 +47,7 @@ class Loss(nn.Module, ABC):
         """Return what to differentiate, and the mean squared residual to show."""
 
     def y0(self, model: Model) -> float:
-        with torch.no_grad():
-            return float(model.value(Paths.start(self.setting.engine.problem.x0, np.arange(1))))
-
-
-@dataclass(frozen=True)
-class _Record(Rows):
-    """Segments, with the price |u|² Δt / 2α of their control and the V that it came from."""
-
-    segment: Any
-    price: np.ndarray
-    value: np.ndarray
+        return model.value_at(self.setting.engine.problem.x0)
 
 
 class SegmentLoss(Loss):
@@ -94,15 +63,20 @@ class SegmentLoss(Loss):
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
-        self._record: _Record | None = None
+        self._record: Record | None = None
+        self._order = np.arange(0)
 
     def forward(self, model: Model, key: int, step: int) -> tuple[Tensor, Tensor]:
         setting = self.setting
-        rng = np.random.default_rng([key % 2**64, step])
         if self._record is None or step % STEPS_PER_RECORD == 0:
+            rng = np.random.default_rng([key % 2**64, step])
+            room = _RECORDED_COORDINATES // setting.engine.problem.dim
+            start = self.walkers or place(setting, min(STEPS_PER_RECORD * setting.batch, room), rng)
             self._record = None  # Frees the old record before the new one is made.
-            self._record = self._walk(model, key, rng)
-        record = self._record[rng.integers(len(self._record), size=setting.batch)]
+            self._record, self.walkers = walk(setting, model, start, key, rng)
+            self._order = rng.permutation(len(self._record))
+        turn = step % STEPS_PER_RECORD * setting.batch
+        record = self._record[self._order.take(range(turn, turn + setting.batch), mode="wrap")]
         segment = record.segment
         dw, elapsed = model.tensor(segment.dw), model.tensor(segment.elapsed)
         reading = model.read(segment.start, learn_value=True)
@@ -130,76 +104,6 @@ class SegmentLoss(Loss):
         square = residual.square().mean()
         semi_gradient = (residual.detach() * reading.value).mean() / setting.size
         return square / 2 - semi_gradient, square.detach()
-
-    def _walk(self, model: Model, key: int, rng: np.random.Generator) -> _Record:
-        setting, x0 = self.setting, self.setting.engine.problem.x0
-        # Under control, few walkers go far, so that they keep up with each new control.
-        rounds = 64 if setting.controlled else 4
-        if self.walkers is None:
-            rows = min(STEPS_PER_RECORD * setting.batch, _RECORDED_COORDINATES // len(x0))
-            self.walkers = self._place_walkers(max(64, rows // rounds), rng)
-        records = []
-        if setting.controlled:
-            self._restart(rng.random(len(self.walkers)) < _IMPATIENCE, model, rng)
-            with torch.no_grad():
-                hopeless = self.y0(model) + _HOPELESS if model.rare else np.inf
-        for _ in range(rounds):
-            # Uneven durations keep walkers from marching in step toward a horizon.
-            refresh = replace(
-                setting.refresh, duration=setting.refresh.duration * rng.uniform(0.6, 1.4)
-            )
-            if setting.controlled:
-                reading = model.read(self.walkers)
-                segment, used = steer(
-                    setting.engine, self.walkers, key, refresh, reading, model.risk
-                )
-                value = reading.value.cpu().numpy()
-                rate = model.risk / 2 * used.z.square().sum(dim=1).cpu().numpy()
-            else:
-                segment = setting.engine.advance(self.walkers, key, refresh.steps, refresh.duration)
-                rate = value = np.zeros(len(segment))
-            sound, ended = segment.stop != BLOWN_UP, segment.stop != RUNNING
-            if setting.controlled and model.rare and setting.engine.problem.horizon:
-                ended |= value > hopeless
-                sound &= value <= hopeless + _HOPELESS
-            record = _Record(segment, rate * segment.elapsed, value)
-            records.append(record if sound.all() else record[sound])
-            self.walkers = replace(
-                segment.end, x=segment.end.x.copy(), time=segment.end.time.copy()
-            )
-            self._restart(ended, model, rng)
-        return _Record.join(records)
-
-    def _restart(self, which: np.ndarray, model: Model, rng: np.random.Generator) -> None:
-        """A walker keeps its number and step count, so its next life has fresh noise."""
-        assert self.walkers is not None
-        problem, pilot = self.setting.engine.problem, self.setting.pilot
-        self.walkers.x[which], self.walkers.time[which] = problem.x0, 0.0
-        targets = [
-            points.numpy()
-            for points, cost in zip(pilot.boundaries, problem.costs, strict=False)
-            if not (model.rare and cost == Constant(0.0))
-        ]
-        if not (self.setting.controlled and targets):
-            return
-        # Some start on the way to a boundary. Without them V drifts where the control of the
-        # moment does not go, and the next control falls into the holes.
-        rows = np.flatnonzero(which & (rng.random(len(which)) < _SCOUTS))
-        share = rng.random(len(rows))
-        x = problem.x0 + share[:, None] * (rng.choice(np.vstack(targets), len(rows)) - problem.x0)
-        inside = np.all(
-            [level(torch.from_numpy(x)).detach().numpy() > 0 for level in problem.levels], 0
-        )
-        self.walkers.x[rows[inside]] = x[inside]
-        self.walkers.time[rows[inside]] = (share * rng.random(len(rows)) ** 0.5)[inside] * (
-            problem.horizon or 0
-        )
-
-    def _place_walkers(self, count: int, rng: np.random.Generator) -> Paths:
-        pilot, refresh = self.setting.pilot, self.setting.refresh
-        segments = np.maximum(pilot.elapsed / refresh.duration, pilot.steps / refresh.steps)
-        drawn = pilot.draw(segments, count, rng)
-        return Paths(drawn.x, drawn.time, np.arange(count), np.zeros(count, np.int64))
 
 
 def _tilted(residual: Tensor, risk: float) -> Tensor:

@@ -1,0 +1,116 @@
+"""Paths that restart when they stop, and so supply states as often as paths visit them."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from deepbsde.networks.model import Model
+from deepbsde.networks.rollout import Refresh, steer
+from deepbsde.paths.engine import Engine
+from deepbsde.paths.pilot import Pilot
+from deepbsde.paths.segments import BLOWN_UP, RUNNING, Paths, Rows
+from deepbsde.problems.functions import Constant
+from deepbsde.problems.problem import apply_sigma
+
+# Segments of each walker in a record. Under control few walkers go far, to keep up with it.
+_ROUNDS, _CONTROLLED_ROUNDS = 4, 64
+# Under control: the share of walkers that restart with each record, so that a trap cannot hold
+# them all, and the shares of restarts made on the way to a boundary and beside another walker.
+_IMPATIENCE, _ON_THE_WAY, _BESIDE = 0.1, 0.2, 0.4
+# A walker whose −log ψ exceeds that of x0 by this much has missed the horizon.
+_HOPELESS = 8.0
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What a loss draws its paths with. `size` is the scale of V."""
+
+    engine: Engine
+    pilot: Pilot
+    refresh: Refresh
+    controlled: bool
+    size: float
+    batch: int
+
+
+@dataclass(frozen=True)
+class Record(Rows):
+    """A `Segment`, with the price |u|² Δt / 2α of its control and the V that it came from."""
+
+    segment: Any
+    price: np.ndarray
+    value: np.ndarray
+
+
+def place(setting: Setting, rows: int, rng: np.random.Generator) -> Paths:
+    """Walkers for records of `rows` segments, on states that the pilot visited."""
+    pilot, refresh = setting.pilot, setting.refresh
+    count = max(64, rows // (_CONTROLLED_ROUNDS if setting.controlled else _ROUNDS))
+    segments = np.maximum(pilot.elapsed / refresh.duration, pilot.steps / refresh.steps)
+    drawn = pilot.draw(segments, count, rng)
+    return Paths(drawn.x, drawn.time, np.arange(count), np.zeros(count, np.int64))
+
+
+def walk(
+    setting: Setting, model: Model, walkers: Paths, key: int, rng: np.random.Generator
+) -> tuple[Record, Paths]:
+    """Move the walkers on under the model's present control. Return their record, and them."""
+    engine, hopeless = setting.engine, np.inf
+    if setting.controlled:
+        walkers = _restart(setting, model, walkers, rng.random(len(walkers)) < _IMPATIENCE, rng)
+        if model.rare and engine.problem.horizon:
+            hopeless = model.value_at(engine.problem.x0) + _HOPELESS
+    records = []
+    for _ in range(_CONTROLLED_ROUNDS if setting.controlled else _ROUNDS):
+        # Uneven durations keep walkers from marching in step toward a horizon.
+        refresh = Refresh(setting.refresh.duration * rng.uniform(0.6, 1.4), setting.refresh.steps)
+        if setting.controlled:
+            segment, used = steer(engine, walkers, key, refresh, model.read(walkers), model.risk)
+            value = used.value.cpu().numpy()
+            rate = model.risk / 2 * used.z.square().sum(dim=1).cpu().numpy()
+        else:
+            segment = engine.advance(walkers, key, refresh.steps, refresh.duration)
+            rate = value = np.zeros(len(segment))
+        record = Record(segment, rate * segment.elapsed, value)
+        sound = (segment.stop != BLOWN_UP) & ~(value > hopeless + _HOPELESS)
+        records.append(record if sound.all() else record[sound])
+        ended = (segment.stop != RUNNING) | (value > hopeless)
+        walkers = _restart(setting, model, segment.end, ended, rng)
+    return Record.join(records), walkers
+
+
+def _restart(
+    setting: Setting, model: Model, walkers: Paths, which: np.ndarray, rng: np.random.Generator
+) -> Paths:
+    """A walker keeps its number and step count, so its next life has fresh noise."""
+    problem, rows = setting.engine.problem, np.flatnonzero(which)
+    if not len(rows):
+        return walkers
+    walkers = replace(walkers, x=walkers.x.copy(), time=walkers.time.copy())
+    walkers.x[rows], walkers.time[rows] = problem.x0, 0.0
+    if not setting.controlled:
+        return walkers
+
+    # Where the control of the moment does not go, V drifts into holes and ridges that the control
+    # then confirms. So some walkers start beside another, and some on the way to a boundary.
+    kind, others = rng.random(len(rows)), walkers[rng.integers(len(walkers), size=len(rows))]
+    blur = rng.standard_normal(others.x.shape) * np.sqrt(2 * setting.refresh.duration)
+    x, time = others.x + apply_sigma(problem.sigma, blur), others.time
+    moved = kind < _BESIDE
+    targets = [
+        points.numpy()
+        for points, cost in zip(setting.pilot.boundaries, problem.costs, strict=False)
+        if not (model.rare and cost == Constant(0.0))
+    ]
+    if targets:
+        along, share = kind > 1 - _ON_THE_WAY, rng.random(len(rows))
+        goal = rng.choice(np.vstack(targets), len(rows))
+        x[along] = (problem.x0 + share[:, None] * (goal - problem.x0))[along]
+        time[along] = (share * np.sqrt(rng.random(len(rows))) * (problem.horizon or 0))[along]
+        moved |= along
+    for level in problem.levels:
+        moved &= level(torch.from_numpy(x)).detach().numpy() > 0
+    walkers.x[rows[moved]], walkers.time[rows[moved]] = x[moved], time[moved]
+    return walkers
