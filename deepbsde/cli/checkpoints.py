@@ -33,11 +33,9 @@ class Checkpoints(lightning.Callback):
     def __init__(self, job: Job) -> None:
         self.job, self.saved_at = job, -math.inf
 
-    def on_fit_start(self, *_: Any) -> None:
+    def on_train_start(self, trainer: lightning.Trainer, learner: Any) -> None:
         # Lightning's own handler would stop at once, at a step that cannot be resumed exactly.
         signals.reclaim()
-
-    def on_train_start(self, trainer: lightning.Trainer, learner: Any) -> None:
         trainer.should_stop |= learner.schedule.finished
 
     def on_train_batch_start(self, trainer: lightning.Trainer, *_: Any) -> None:

@@ -21,8 +21,9 @@ def _main() -> int:
     try:
         with signals.catching():
             follow()
-    except (DeepBSDEError, signals.Interrupted, RuntimeError) as error:
-        # Gloo raises RuntimeError when another rank has gone, and that rank has the message.
+    except ranks.LostRankError:
+        return 1
+    except (DeepBSDEError, signals.Interrupted) as error:
         print(error)
         return 1
     return 0

@@ -53,7 +53,7 @@ def select(settings: dict[str, Any], key: str) -> Any:
 
 
 def flattened(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in settings.items():
         nested = isinstance(value, dict)
         flat |= flattened(value, f"{prefix}{key}.") if nested else {prefix + key: value}

@@ -27,6 +27,10 @@ _STORE = "DEEPBSDE_RENDEZVOUS"
 _PATIENCE = 5.0
 
 
+class LostRankError(DeepBSDEError):
+    """Another rank has ended, and that rank knows the cause."""
+
+
 def under_torchrun() -> bool:
     return "TORCHELASTIC_RUN_ID" in os.environ and int(os.environ.get("WORLD_SIZE", 1)) > 1
 
@@ -104,6 +108,11 @@ def group(job: Job | None = None) -> Iterator[Job]:
         shared: list[Any] = [job]
         dist.broadcast_object_list(shared)
         yield shared[0]
+    except RuntimeError as error:
+        # Gloo has no class of its own for a closed connection.
+        if isinstance(error, dist.DistError) or "gloo" in str(error).lower():
+            raise LostRankError("Another rank has ended") from None
+        raise
     finally:
         dist.destroy_process_group()
 
@@ -131,8 +140,7 @@ def _local_ranks(total: int) -> Iterator[None]:
                 if not child.stdout.readline():
                     raise DeepBSDEError("A rank ended while it was starting")
             yield
-        except RuntimeError:
-            # This is how gloo reports a lost rank, and that rank knows the cause.
+        except LostRankError:
             for rank, child in enumerate(children, 1):
                 with contextlib.suppress(subprocess.TimeoutExpired):
                     code = child.wait(_PATIENCE)

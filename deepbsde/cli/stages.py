@@ -97,7 +97,7 @@ def _finished(plan: Plan) -> Result | None:
 
 def _how_to_resume(job: Job) -> str:
     if job.command != "train":
-        return "Earlier results are untouched."
+        return "Earlier results are kept."
     for folder in filter(None, (job.folder, job.source)):
         if any((folder / name).exists() for name in (folders.CHECKPOINT, SOLUTION_FILE)):
             return f"The run is saved. To go on:\n{job.program} resume={folders.shown(folder)}"

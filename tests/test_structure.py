@@ -1,0 +1,76 @@
+"""Imports point one way, and the frameworks stay where they belong."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+PACKAGE = Path(__file__).parents[1] / "deepbsde"
+# A part may import itself and the parts of earlier layers.
+LAYERS = [
+    {"errors"},
+    {"files"},
+    {"problems"},
+    {"paths"},
+    {"networks"},
+    {"training", "estimators"},
+    {"api"},
+    {"__init__"},
+    {"reports"},
+    {"cli"},
+]
+LAYER = {part: i for i, parts in enumerate(LAYERS) for part in parts}
+FRAMEWORKS = {
+    "hydra": {"cli"},
+    "omegaconf": {"cli"},
+    "lightning": {"training", "cli"},
+    "pytorch_lightning": set(),
+}
+
+
+def imports(module, source):
+    """The absolute names that `source` imports anywhere, inside functions too."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = ["deepbsde", *module][: -node.level] if node.level else []
+            for alias in node.names:
+                yield ".".join(filter(None, [*base, node.module, alias.name]))
+
+
+def violations(module, source):
+    part, found = module[0], []
+    for name in imports(module, source):
+        top, *rest = name.split(".")
+        if top == "deepbsde":
+            target = rest[0] if rest and rest[0] in LAYER else "__init__"
+            allowed = target == part or LAYER[target] < LAYER[part]
+        else:
+            allowed = part in FRAMEWORKS.get(top, {part})
+        if not allowed:
+            found.append(f"{'.'.join(module)} imports {name}")
+    return found
+
+
+def test_the_package_keeps_its_import_order():
+    files = {
+        file.relative_to(PACKAGE).with_suffix("").parts: file for file in PACKAGE.rglob("*.py")
+    }
+    assert {module[0] for module in files} == set(LAYER)
+    assert not [v for module, file in files.items() for v in violations(module, file.read_text())]
+
+
+@pytest.mark.parametrize(
+    ("module", "source"),
+    [
+        ("paths.engine", "from deepbsde.networks.model import Model"),
+        ("training.fit", "def f():\n    from deepbsde import estimators"),
+        ("estimators.choice", "from ..training import fit"),
+        ("problems.problem", "from deepbsde import solve"),
+        ("api.solving", "import lightning.pytorch"),
+        ("reports.tables", "from omegaconf import OmegaConf"),
+    ],
+)
+def test_a_wrong_import_is_noticed(module, source):
+    assert len(violations(module.split("."), source)) == 1
