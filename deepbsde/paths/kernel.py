@@ -207,7 +207,8 @@ def run(work: Any, key: int, most_steps: int, functions: Any, rule: Any, exact: 
             elapsed += h
             taken += 1
 
-        if not math.isfinite(_dot(x, x, dim)):
+        # Not math.isfinite: it tests x − x, which the compiler folds to 0 when it may reorder sums.
+        if not _dot(x, x, dim) < math.inf:
             stop = BLOWN_UP
         for i in range(dim):
             xs[n, i] = x[i]
