@@ -11,7 +11,7 @@ from torch import Tensor
 
 from deepbsde.errors import InputError, require_number
 from deepbsde.problems import checks
-from deepbsde.problems.functions import Constant, Function, Native, value_and_gradient
+from deepbsde.problems.functions import Constant, Function, Native, Sphere, value_and_gradient
 from deepbsde.problems.stops import Horizon, Stop
 
 Vectors = TypeVar("Vectors", Tensor, np.ndarray)
@@ -60,6 +60,8 @@ class Problem:
         for i, each in enumerate(stops):
             if not isinstance(each, Stop):
                 raise InputError(f"stop[{i}] must be a Stop, OutsideBall or InsideBall: {each!r}")
+            if isinstance(each.level, Sphere):
+                checks.as_point(f"stop[{i}].center", each.level.center, self.dim)
             self.levels.append(checks.differentiable(f"stop[{i}].level", each.level, self.x0))
             self.costs.append(checks.as_cost(f"stop[{i}].cost", each.cost, self.x0, finite=False))
         self.horizon: float | None = None
