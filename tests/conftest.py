@@ -1,0 +1,23 @@
+"""Trained solutions, which are too slow to make more than once."""
+
+import pytest
+from known_answers import ellipse, interval
+
+import deepbsde
+
+_STEPS = 500
+
+
+@pytest.fixture(scope="session")
+def trained_mean():
+    return deepbsde.solve(interval(), max_steps=_STEPS)
+
+
+@pytest.fixture(scope="session")
+def trained_free_energy():
+    return deepbsde.solve(interval(), alpha=1.0, max_steps=_STEPS)
+
+
+@pytest.fixture(scope="session")
+def trained_ellipse():
+    return deepbsde.solve(ellipse(), max_steps=_STEPS)
