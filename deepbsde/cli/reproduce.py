@@ -8,6 +8,7 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
+from deepbsde.cli import signals
 from deepbsde.errors import DeepBSDEError, InputError, require_choice
 from deepbsde.reports.paper.presets import PRESETS, TITLES
 
@@ -38,7 +39,7 @@ class Request:
 
 
 def main(argv: list[str]) -> int:
-    """Return 0, or 1 if a figure failed, 2 for bad arguments and 130 after Ctrl-C."""
+    """Return 0, or 1 if a figure failed, 2 for bad arguments and 128 + n after signal n."""
     if {"-h", "--help"} & set(argv):
         print(_HELP)
         return 0
@@ -49,10 +50,11 @@ def main(argv: list[str]) -> int:
         print(f"Error: {error}", file=sys.stderr)
         return 2
     try:
-        return _run(request, folder)
-    except KeyboardInterrupt:
-        print(f"\nInterrupted. Finished figures are in {folder}", file=sys.stderr)
-        return 130
+        with signals.catching():
+            return _run(request, folder)
+    except signals.Interrupted as stop:
+        print(f"{stop} Finished figures are in {folder}", file=sys.stderr)
+        return stop.exit_code
 
 
 def parse(argv: list[str]) -> Request:
@@ -115,7 +117,9 @@ def _run(request: Request, folder: Path) -> int:
         print(f"[{minutes}:{seconds:02}] {text}\n", end="", flush=True)
 
     announce(f"Preset {request.preset}, seed {request.seed}, writing into {folder}")
-    from deepbsde.reports.paper.experiments import reproduce  # This loads torch.
+    with signals.deferred():  # An exception in the middle of torch's import can abort Python.
+        from deepbsde.reports.paper.experiments import reproduce
+    signals.check()
 
     for number in request.figures:
         announce(f"Figure {number}. {TITLES[number]}")

@@ -10,7 +10,6 @@ from matplotlib.figure import Figure
 
 from deepbsde.api.solution import Solution
 from deepbsde.estimators.estimate import Estimate, Result
-from deepbsde.networks.model import Model
 from deepbsde.problems.problem import Problem
 from deepbsde.reports import drawing, landscape, panels
 from deepbsde.reports.drawing import BLUE, GREEN, GREY, RED, floats, label, say, spans_decades
@@ -33,7 +32,7 @@ def run_figure(solution: Solution, result: Result) -> Figure:
     figure.suptitle(f"{name}, dimension {problem.dim}, α = {result.alpha:g}", parse_math=False)
 
     if solution.history:
-        rare = isinstance(solution._guide, Model) and solution._guide.rare
+        rare = landscape.is_rare(solution)
         panels.draw_history(next(rows).subplots(1, len(panels.CURVES)), solution.history, rare)
 
     answers = [(result.mean, 0.0)]
@@ -73,18 +72,19 @@ def profile_figure(starts: np.ndarray, estimates: list[Estimate], solution: Solu
     if np.isfinite(exact).any():
         column[0].plot(line, exact, "--", color=GREY, linewidth=1, label="exact", zorder=3)
     values = floats(e.value for e in estimates)
+    # An exit time spans decades too as it falls to 0 at the boundary, but is best seen as it is.
+    rare = spans_decades(values) and not problem.has_running_cost
     if trained:
         column[0].plot(line, solution.value(points), color=BLUE, label="network's V")
         widths = floats(e.half_width for e in estimates)
         # A rare event's differences are only visible as shares of its value.
-        relative = spans_decades(values)
-        unit = np.where(values > 0, values / 100, np.nan) if relative else 1.0
+        unit = np.where(values > 0, values / 100, np.nan) if rare else 1.0
         misses = (values - solution.value(starts)) / unit
         column[1].axhline(0, color=BLUE)
         column[1].errorbar(places, misses, widths / unit, fmt="o", color=RED, ms=4)
-        label(column[1], "Estimate less the network's V", abscissa, "% of estimate" * relative)
+        label(column[1], "Estimate less the network's V", abscissa, "% of estimate" * rare)
     drawing.plot_estimates(column[0], places, estimates, RED, "estimate, with 95% interval")
-    if spans_decades(values):
+    if rare:
         column[0].set_yscale("log", nonpositive="mask")
     quantity = f"free energy at α = {solution.alpha:g}" if solution.alpha else "mean"
     label(column[0], f"The {quantity} against the start", "" if trained else abscissa, "V")
@@ -117,8 +117,8 @@ def sweep_figure(
     curve, exact = places, floats(map(exact_value, problems, (r.alpha for r in results)))
     if key == "alpha" and numeric and len(results) > 1 and np.isfinite(exact).any():
         scale = answer_axes.xaxis.get_transform()
-        evenly = np.linspace(*scale.transform(places[[0, -1]]), _CURVE_POINTS)
-        curve = scale.inverted().transform(evenly).clip(min=0)
+        first, last = scale.transform(places[[0, -1]])
+        curve = scale.inverted().transform(np.linspace(first, last, _CURVE_POINTS)).clip(min=0)
         exact = floats(exact_value(problems[0], float(alpha)) for alpha in curve)
     if np.isfinite(exact).any():
         style = "--" if curve is not places else "_"

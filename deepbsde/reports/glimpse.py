@@ -22,7 +22,7 @@ _PATHS, _COORDINATES = 1000, 30_000
 # Paths that are drawn, and the points on one of typical length.
 _TRACES, _POINTS = 5, 250
 # Each batch of paths ends after this many segments, or on a slow problem after these seconds.
-_SEGMENTS, _SECONDS = 1000, 1.0
+_SEGMENTS, _SECONDS = 1000, 2.0
 # `roll_out` counts segments only under a guide.
 _IDLE = GivenZ(torch.zeros_like)
 

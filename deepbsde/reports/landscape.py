@@ -6,8 +6,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 
 from deepbsde.api.solution import Solution
+from deepbsde.networks.model import Model
 from deepbsde.problems.problem import Problem
-from deepbsde.reports.drawing import BLUE, RED, STOP_GREY, floats, label, say, spans_decades
+from deepbsde.reports.drawing import BLUE, RED, STOP_GREY, floats, label, say
 from deepbsde.reports.glimpse import Glimpse
 
 _LINE_POINTS, _PLANE_POINTS = 500, 140
@@ -17,8 +18,8 @@ _SNAPSHOTS = ((0.0, "-"), (0.5, "--"), (0.75, ":"))
 
 def draw_line(value_axes: Axes, path_axes: Axes, solution: Solution, glimpse: Glimpse) -> None:
     """V against x, and x against time."""
-    problem = solution.problem
-    x = np.linspace(*glimpse.extent[:, 0], _LINE_POINTS)
+    problem, (low, high) = solution.problem, glimpse.extent[:, 0]
+    x = np.linspace(low, high, _LINE_POINTS)
     stopped = _lowest_level(problem, x[:, None]) <= 0
     if solution.y0 is None:
         say(value_axes, "no network was trained")
@@ -28,7 +29,7 @@ def draw_line(value_axes: Axes, path_axes: Axes, solution: Solution, glimpse: Gl
             values = np.where(stopped, np.nan, floats(solution.value(x, time)))
             name = f"t = {time:g}" if problem.horizon else ""
             value_axes.plot(x, values, line, color=BLUE, label=name)
-            if not share and _is_rare(solution, values):
+            if is_rare(solution) and (values > 0).any():
                 value_axes.set_yscale("log", nonpositive="mask")
         value_axes.plot(problem.x0, [solution.y0], "o", color=RED, label="x0")
         across = value_axes.get_xaxis_transform()
@@ -53,7 +54,7 @@ def draw_plane(value_axes: Axes, path_axes: Axes, solution: Solution, glimpse: G
     values = np.full(len(points), np.nan) if solution.y0 is None else floats(solution.value(points))
     inside = values[(level > 0) & np.isfinite(values)]
     if len(inside):
-        rare = _is_rare(solution, inside)
+        rare = is_rare(solution) and inside.max() > 0
         norm = LogNorm(inside[inside > 0].min(), inside.max()) if rare else Normalize()
         norm.autoscale_None(inside)
         mesh = value_axes.pcolormesh(x, y, values.reshape(x.shape), norm=norm, shading="gouraud")
@@ -83,9 +84,9 @@ def _lowest_level(problem: Problem, points: np.ndarray) -> np.ndarray:
     return np.nan_to_num(np.fmin.reduce(levels), nan=1.0).clip(-1e100, 1e100)
 
 
-def _is_rare(solution: Solution, values: np.ndarray) -> bool:
-    # Any V that vanishes on a boundary spans decades; a rare event's is small at the start too.
-    return spans_decades(values) and 0 < (solution.y0 or 0) < 0.02 * np.nanmax(values)
+def is_rare(solution: Solution) -> bool:
+    """Whether the network learned the logarithm of V, which is then also the way to draw it."""
+    return isinstance(solution._guide, Model) and solution._guide.rare
 
 
 def _paths_title(glimpse: Glimpse) -> str:

@@ -27,7 +27,8 @@ def draw_history(row: Sequence[Axes], history: list[dict[str, float]], is_log: b
     for axes, (key, title) in zip(row, CURVES.items(), strict=True):
         values = floats(look.get(key) for look in history)
         axes.plot([look["step"] for look in history], values, ".-", color=BLUE)
-        if spans_decades(values):
+        # A rough network can give a variance reduction of 0 or less, which is then left out.
+        if (key in ("loss", "variance_reduction") and (values > 0).any()) or spans_decades(values):
             axes.set_yscale("log", nonpositive="mask")
         label(axes, title + " = −log E[S]" * (is_log and key == "y0"), "training step")
 
@@ -83,7 +84,7 @@ def draw_stopping_times(axes: Axes, problem: Problem, glimpse: Glimpse) -> None:
 def _account(name: str, paths: Outcomes, problem: Problem) -> str:
     text, cut = f"{len(paths)} {name} paths", paths.stop < 0
     if late := int((paths.stop == len(problem.levels)).sum()):
-        text += f"\n{late} ran to the horizon, {problem.horizon:g}"
+        text += f"\n{late} ran to the horizon, t = {problem.horizon:g}"
     if cut.any():
         text += f"\n{cut.sum()} cut short, from t = {paths.time[cut].min():.3g} on"
     return text

@@ -67,8 +67,7 @@ def draw(tables: Tables, size: ExitTimes) -> Figure:
         mean_axes.plot(size.radii, exact, "--", color=GREY, linewidth=1)
     main = [m for m in methods if m != FIRST_ORDER and _PERTURBED.get(m, 0.0) <= 0.25]
     _draw_intervals(mean_axes, {m: methods[m] for m in main}, 0.0)
-    runs = f"95% of runs with N = {size.paths}"
-    label(mean_axes, f"Mean exit time; bars hold {runs}", "|x|", "E[τ]")
+    label(mean_axes, "Mean exit time ± 1.96 s.d. of one run", "|x|", "E[τ]")
     for axes in middle:
         axes.axhline(0, color=GREY, linestyle="--", linewidth=1)
         _draw_intervals(axes, methods, exact)

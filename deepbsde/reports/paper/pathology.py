@@ -120,16 +120,16 @@ def draw(tables: Tables, size: Pathology) -> Figure:
         length, gain = row["mean_path_length"], row["variance_reduction"]
         right.plot(length, gain, "o", color=colour, ms=8)
         name = row["control"] + "\n(of the free energy)" * (row["quantity"] != "mean")
-        _annotate(right, name, length, gain, colour)
+        _annotate(right, name, (length, gain), 8, colour)
         if endwise := row["variance_reduction_end_weight"]:
             right.plot([length] * 2, [gain, endwise], ":", color=colour, linewidth=1)
             right.plot(length, endwise, "o", color=colour, markerfacecolor="white", ms=8)
-            _annotate(right, "τ times the last weight", length, endwise, colour)
+            _annotate(right, "τ times the last weight", (length, endwise), -15, colour)
     left.set(xscale="log", xlim=(0.03, None), ylim=(-0.02, 1.14))
     label(left, "Share of paths that have not exited", "time")
     left.legend(fontsize=8, frameon=False, loc="lower left")
     right.set(xscale="log", yscale="log")
-    right.margins(x=0.35, y=0.15)
+    right.margins(x=0.35, y=0.18)
     right.xaxis.set_major_formatter("{x:g}")
     right.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in "25" else "")
     title = "Variance against work; c = 0 gives no estimate"
@@ -148,9 +148,9 @@ def _draw_survival(axes: Axes, rows: list[Row], name: str, colour: str, patience
     axes.step(time, share, where="post", color=colour, label=name)
 
 
-def _annotate(axes: Axes, text: str, x: float, y: float, colour: str) -> None:
+def _annotate(axes: Axes, text: str, point: tuple[float, float], rise: int, colour: str) -> None:
     axes.annotate(
-        text, (x, y), (0, 8), textcoords="offset points", ha="center", color=colour, fontsize=8
+        text, point, (0, rise), textcoords="offset points", ha="center", color=colour, fontsize=8
     )
 
 

@@ -58,14 +58,14 @@ class Preset:
 PRESETS = {
     "paper": Preset(
         ExitTimes((0, 2, 4, 6, 8, 9), dt=1e-4, hold=0.01, runs=100, training_steps=1500),
-        ExitTimes((0, 5, 9), dt=1e-3, hold=0.25, runs=100, training_steps=3500),
+        ExitTimes((0, 5, 9), dt=1e-3, hold=0.5, runs=100, training_steps=3500),
         Pathology(paths=1000, patience=20.0, training_steps=1000),
-        Rarity((0.2, 0.1, 0.05, 0.03, 0.02), 1500, controlled_paths=8192, plain_paths=1_000_000),
+        Rarity((0.2, 0.1, 0.05, 0.03), 1500, controlled_paths=8192, plain_paths=1_000_000),
     ),
     "quick": Preset(
         ExitTimes((0, 2, 4, 6, 8, 9), dt=1e-3, hold=0.01, runs=20, training_steps=500),
         ExitTimes((0, 5, 9), dt=1e-2, hold=0.5, runs=20, training_steps=1500),
         Pathology(paths=300, patience=10.0, training_steps=400),
-        Rarity((0.2, 0.06, 0.03), 800, controlled_paths=2048, plain_paths=100_000),
+        Rarity((0.1, 0.03), 1500, controlled_paths=2048, plain_paths=100_000),
     ),
 }
