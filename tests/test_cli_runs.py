@@ -177,6 +177,11 @@ def test_a_truncated_file_is_named(name, copied, capsys):
 def test_a_missing_or_foreign_checkpoint_is_no_fresh_start(copied, capsys):
     (copied / "solution.pt").unlink()
     content = torch.load(copied / "checkpoint.pt", weights_only=True)
+    content["state_dict"].popitem()
+    torch.save(content, copied / "checkpoint.pt")
+    assert main(["train", f"resume={copied}"]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "does not fit" in line
     content["settings"]["seed"] = 7
     torch.save(content, copied / "checkpoint.pt")
     assert main(["train", f"resume={copied}"]) == 2

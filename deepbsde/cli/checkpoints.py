@@ -11,6 +11,7 @@ from lightning.pytorch.plugins import CheckpointIO
 
 from deepbsde.cli import folders, ranks, signals
 from deepbsde.cli.job import Job
+from deepbsde.errors import InputError
 from deepbsde.files import load_tensors, write_atomically
 from deepbsde.training.losses import STEPS_PER_RECORD
 
@@ -25,6 +26,16 @@ class AtomicFiles(CheckpointIO):
 
     def remove_checkpoint(self, path: Any) -> None:
         Path(path).unlink(missing_ok=True)
+
+
+def require_fit(learner: lightning.LightningModule, path: Path) -> None:
+    """Refuse a checkpoint of the right settings but other weights, as another version's may be."""
+    saved, own = load_tensors(path, folders.CHECKPOINT_FORMAT)["state_dict"], learner.state_dict()
+    if saved.keys() != own.keys() or any(saved[name].shape != own[name].shape for name in own):
+        raise InputError(
+            f"{folders.shown(path)} does not fit this run's network. Resume with the version of "
+            "deepbsde that wrote it, or start anew."
+        )
 
 
 class Checkpoints(lightning.Callback):

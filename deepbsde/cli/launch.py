@@ -22,7 +22,7 @@ from deepbsde.cli.overrides import key_of, quoted, suggestion, translate
 from deepbsde.cli.plan import make_plan
 from deepbsde.cli.sweep import run_sweep
 from deepbsde.cli.usage import CONF
-from deepbsde.errors import InputError
+from deepbsde.errors import DeepBSDEError, InputError
 
 CONFIG = "config"
 
@@ -65,7 +65,18 @@ def _run_once(
     pinned = [f"hydra.run.dir={quoted(job.folder)}"]
     if (job.folder / folders.SETTINGS).exists() and (job.source or command == "evaluate"):
         pinned.append("hydra.output_subdir=null")
-    app.run(CONFIG, lambda _: stages.run(plan), [*overrides, *pinned])
+    failures: list[Exception] = []
+
+    def task(_: DictConfig) -> None:
+        try:
+            stages.run(plan)
+        except (DeepBSDEError, OSError) as error:
+            # Raised through Hydra, it would get a second message of Hydra's own.
+            failures.append(error)
+
+    app.run(CONFIG, task, [*overrides, *pinned])
+    if failures:
+        raise failures[0]
 
 
 @contextlib.contextmanager

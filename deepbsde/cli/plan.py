@@ -117,7 +117,7 @@ def _resumed(plan: Plan, source: Path) -> Plan:
     job, path = plan.job, source / folders.CHECKPOINT
     content = load_tensors(path, folders.CHECKPOINT_FORMAT) if path.exists() else None
     if content is not None:
-        if not {"settings", "learner", "global_step"} <= content.keys():
+        if not {"settings", "learner", "state_dict", "global_step"} <= content.keys():
             raise InputError(f"{folders.shown(path)} is not a checkpoint")
         if words := difference(content["settings"], job.settings):
             raise InputError(f"{folders.shown(path)} belongs to another run, one with {words}")

@@ -66,6 +66,7 @@ def compute(plan: Plan) -> tuple[Solution, Result, list[Estimate]]:
 def _train(plan: Plan, display: Display) -> Solution:
     # An evaluation does without Lightning, which is slow to import.
     from deepbsde.api.solving import conclude, prepare
+    from deepbsde.cli.checkpoints import require_fit
     from deepbsde.cli.trainer import build_trainer
     from deepbsde.training.fit import fit
 
@@ -79,6 +80,8 @@ def _train(plan: Plan, display: Display) -> Solution:
     if (method == "cv" and rare) or (method == "is" and not rare and not plan.solution.alpha):
         reason = "this is a rare event" if rare else "it needs alpha > 0 or a rare event"
         raise InputError(f"evaluate.method={method} does not apply: {reason}")
+    if plan.checkpoint is not None:
+        require_fit(learner, plan.checkpoint)
     signals.check()
     with signals.deferred():
         fit(learner, build_trainer(plan.job, display), plan.checkpoint)
