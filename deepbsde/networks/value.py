@@ -44,6 +44,7 @@ class ValueNetwork(nn.Module):
     directions: Tensor
     level_sizes: Tensor
     level_noises: Tensor
+    level_unevenness: Tensor
     cost_means: Tensor
     cost_spreads: Tensor
     size: Tensor
@@ -56,7 +57,7 @@ class ValueNetwork(nn.Module):
         self.costs = [c.value if isinstance(c, Constant) else None for c in problem.costs]
         dim, modes, stops = problem.dim, min(problem.dim, _MODES), len(problem.levels)
         shapes = {"center": [dim], "unit": [dim], "size": [], "gamma_size": []}
-        shapes |= {"level_sizes": [stops], "level_noises": [stops]}
+        shapes |= {"level_sizes": [stops], "level_noises": [stops], "level_unevenness": [stops]}
         shapes |= {"cost_means": [len(self.costs)], "cost_spreads": [len(self.costs)]}
         for name, shape in shapes.items():
             self.register_buffer(name, torch.ones(shape, dtype=torch.float64))
@@ -119,9 +120,10 @@ class ValueNetwork(nn.Module):
         stops = len(self.levels)
         log_share = (nearness[:, :stops] / nearness[:, :stops].sum(dim=1, keepdim=True)).log()
         if left is not None and self.horizon:
-            distance = (
-                levels * (self.level_sizes / self.level_noises) * outputs[:, 1:2].tanh().exp()
-            )
+            # Level over noise is the distance itself where the level is small and the noise even.
+            # There it must not be stretched: too strong a control would lose the late exits.
+            stretch = outputs[:, 1:2].tanh() * (levels + self.level_unevenness).clamp(max=1)
+            distance = levels * (self.level_sizes / self.level_noises) * stretch.exp()
             deviations = distance / (left * self.horizon).sqrt()
             survive = (log_share.exp() * torch.erf(deviations / math.sqrt(2))).sum(1, keepdim=True)
             reach = log_share + math.log(2) + torch.special.log_ndtr(-deviations)
@@ -148,7 +150,9 @@ class ValueNetwork(nn.Module):
         self.directions.copy_(nn.functional.normalize(directions, dim=0))
         for i, (level, points) in enumerate(zip(self.levels, pilot.boundaries, strict=True)):
             self.level_sizes[i] = level(torch.cat([x, *pilot.boundaries])).quantile(0.8).abs()
-            noise = probes.noise_across(problem, value_and_gradient(level, points)[1]).median()
+            noises = probes.noise_across(problem, value_and_gradient(level, points)[1])
+            noise = noises.median()
+            self.level_unevenness[i] = (2 * (noises.max() / noises.min()).log()).nan_to_num(1, 1)
             fallback = self.level_sizes[i] / math.sqrt(pilot.reach)
             self.level_noises[i] = noise if noise > 0 else fallback
         self._calibrate_costs(problem, pilot, alpha, x)

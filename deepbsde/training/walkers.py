@@ -99,6 +99,9 @@ def _restart(
     blur = rng.standard_normal(others.x.shape) * np.sqrt(2 * setting.refresh.duration)
     x, time = others.x + apply_sigma(problem.sigma, blur), others.time
     moved = kind < _BESIDE
+    if problem.horizon:
+        # Half of them start later, where a control that hurries would never be tested.
+        time += (problem.horizon - time) * rng.random(len(rows)) * (kind < _BESIDE / 2)
     targets = [
         points.numpy()
         for points, cost in zip(setting.pilot.boundaries, problem.costs, strict=False)
