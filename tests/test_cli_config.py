@@ -119,6 +119,8 @@ def test_help_lists_the_problems_without_importing_torch():
         (["train", "trainer.max_time=soon"], "trainer.max_time"),
         (["train", "trainer.accelerator=abacus"], "trainer.accelerator"),
         (["train", "trainer.strategy=ddp_spawn"], "trainer.strategy"),
+        (["train", "trainer.precision=64"], "trainer.precision"),
+        (["train", "trainer.log_every_n_steps=often"], "trainer.log_every_n_steps"),
         (["train", "trainer.devices=0"], "trainer.devices"),
         (["train", "trainer.num_nodes=2"], "torchrun"),
         (["train", "resume=nowhere"], "no such folder"),

@@ -24,6 +24,8 @@ def main(argv: list[str] | None = None, script: str | None = None) -> int:
     try:
         with signals.catching():
             return _dispatch(command, arguments, program)
+    except BrokenPipeError:  # The reader, such as `head`, has seen enough.
+        return 1
     except (DeepBSDEError, OSError) as error:
         if os.environ.get("HYDRA_FULL_ERROR") == "1":
             raise

@@ -43,7 +43,7 @@ def compute(plan: Plan) -> tuple[Solution, Result, list[Estimate]]:
 
         def progress(stage: str, done: int, total: int) -> None:
             signals.check()
-            display.advance(stage, done, total)
+            display.advance(stage.replace("_", " "), done, total)
 
         solution = plan.solution if plan.training is None else _train(plan, display)
         if first and job.command == "train" and not (job.folder / SOLUTION_FILE).exists():

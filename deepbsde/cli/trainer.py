@@ -1,6 +1,7 @@
 """From the `trainer` settings to a Lightning trainer."""
 
 import inspect
+import re
 from datetime import timedelta
 from typing import Any
 
@@ -17,9 +18,9 @@ from deepbsde.cli.overrides import suggestion
 from deepbsde.errors import InputError, require_choice, require_integer, require_number
 from deepbsde.training.fit import make_trainer
 
-# The run sets these itself, or they would break the count of steps that the schedule follows.
+# The run or the network sets these itself, or they would break the schedule's count of steps.
 _RESERVED = {
-    *("callbacks", "plugins", "default_root_dir", "barebones", "fast_dev_run"),
+    *("callbacks", "plugins", "default_root_dir", "barebones", "fast_dev_run", "precision"),
     *("accumulate_grad_batches", "overfit_batches", "min_steps", "min_epochs"),
 }
 _STRATEGIES = ("auto", "ddp", "ddp_find_unused_parameters_true")
@@ -39,6 +40,8 @@ def check_options(options: dict[str, Any]) -> None:
         is_switch = key in _SWITCHES or isinstance(_ARGUMENTS[key].default, bool)
         if is_switch and not isinstance(value, bool):
             raise InputError(f"trainer.{key} must be true or false, got {value!r}")
+        if isinstance(value, str) and not re.search("str|Literal", str(_ARGUMENTS[key].annotation)):
+            raise InputError(f"trainer.{key} cannot be text, got {value!r}")
         if key in ("max_steps", "max_epochs") and value != -1:
             options[key] = require_integer(f"trainer.{key}", value, at_least=1)
     require_choice("trainer.strategy", options["strategy"], _STRATEGIES)

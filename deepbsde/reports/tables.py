@@ -12,58 +12,64 @@ from rich.text import Text
 
 from deepbsde.estimators.estimate import Estimate, Result
 
+_REDUCTION, _LENGTH = "Variance\nreduction", "Path\nlength"
 _COLOURS = {"ok": "green", "budget": "yellow"}
 # A profile's CSV lists the coordinates of its points up to this dimension.
 _LISTED_COORDINATES = 10
 
 
 def result_table(result: Result) -> Group:
-    """Every estimate, with the recommended ones starred, then Y₀ and any advice."""
-    weighted = any(e.effective_sample_size is not None for e in result.estimates)
-    headers = ["Estimate", "95% interval", "Variance\nreduction", "Path\nlength", "Seconds"]
-    table = _table("", *headers, *(["ESS"] if weighted else []), "Status")
-    notes = [
-        "* recommended" + ("" if result.y0 is None else f". The network's Y0 is {result.y0:.6g}")
-    ]
-    for e in result.estimates:
-        best, name = e in (result.mean, result.free_energy), e.quantity.replace("_", " ")
+    """A table for each quantity, with the recommended estimate starred; then Y₀ and any advice."""
+    parts: list[Table | Text] = []
+    for best in filter(None, (result.free_energy, result.mean)):
+        estimates = [e for e in result.estimates if e.quantity == best.quantity]
+        parts += [Text(), _methods_table(estimates, best)]
+    y0 = "" if result.y0 is None else f" The network's own Y0 is {result.y0:.6g}."
+    advice = [Text(f"{_name(e)}, {e.method}: {e.advice}") for e in result.estimates if e.advice]
+    return Group(*parts, Text(f"\n* Recommended.{y0}"), *advice)
+
+
+def _methods_table(estimates: Sequence[Estimate], best: Estimate) -> Table:
+    weighted = any(e.effective_sample_size is not None for e in estimates)
+    headers = ["", _name(best), "95% interval", _REDUCTION, _LENGTH, "Time\n(s)"]
+    table = _table(*headers, *(["ESS"] if weighted else []), "Status")
+    for e in estimates:
         digits = _digits(e)
-        interval = "" if e.ci95 is None else "[{:.{n}g}, {:.{n}g}]".format(*e.ci95, n=digits)
         table.add_row(
-            f"{name}, {e.method}" + "*" * best,
+            e.method + "*" * (e == best),
             _number(e.value, digits),
-            interval,
-            _number(e.variance_reduction),
-            _number(e.mean_stopping_time, 4),
+            "" if e.ci95 is None else "[{:.{n}g}, {:.{n}g}]".format(*e.ci95, n=digits),
+            *_brief(e)[1:],
             f"{e.seconds:.1f}",
             *([_number(e.effective_sample_size)] if weighted else []),
             _status(e),
-            style="bold" if best else None,
+            style="bold" if e == best else None,
         )
-        if e.advice:
-            notes.append(f"{name}, {e.method}: {e.advice}")
-    return Group(table, *map(Text, notes))
+    return table
 
 
 def sweep_table(swept: Sequence[dict[str, Any]], results: Sequence[Result | None]) -> Table:
     """A line for each job: the values that were swept, and its result, which is None on failure."""
     risky = any(result and result.free_energy for result in results)
-    headers = ["Variance\nreduction", "Path\nlength"]
-    table = _table("Job", *(["Free energy", *headers] if risky else []), "Mean", *headers, "Status")
+    headers = ["Free energy", _REDUCTION] if risky else []
+    headers += ["Mean", _REDUCTION, _LENGTH]
+    table = _table(*swept[0], *headers, "Status")
     for values, result in zip(swept, results, strict=True):
+        keys = [Text(str(value)) for value in values.values()]
         if result is None:
-            table.add_row(Text(label(values)), *[""] * (6 if risky else 3), Text("failed", "red"))
+            table.add_row(*keys, *[""] * len(headers), Text("failed", "red"))
             continue
         shown = [result.free_energy, result.mean] if risky else [result.mean]
-        cells = [cell for estimate in shown for cell in _brief(estimate)]
+        cells = [cell for estimate in shown for cell in _brief(estimate)[:2]]
+        # The length is that of the controlled paths, where there are any.
+        length = _brief(result.free_energy or result.mean)[2]
         statuses = {e.status: _status(e) for e in shown if e is not None}
-        table.add_row(Text(label(values)), *cells, Text(", ").join(statuses.values()))
+        table.add_row(*keys, *cells, length, Text(", ").join(statuses.values()))
     return table
 
 
 def profile_table(starts: np.ndarray, estimates: Sequence[Estimate]) -> Table:
-    name = estimates[0].quantity.replace("_", " ").capitalize()
-    table = _table("Distance", name, "Variance\nreduction", "Path\nlength", "Status")
+    table = _table("Distance", _name(estimates[0]), _REDUCTION, _LENGTH, "Status")
     for row, estimate in zip(profile_rows(starts, estimates), estimates, strict=True):
         table.add_row(f"{row['distance']:.4g}", *_brief(estimate), _status(estimate))
     return table
@@ -127,6 +133,10 @@ def _brief(estimate: Estimate | None) -> list[str]:
     value = _number(estimate.value, _digits(estimate))
     value += "" if estimate.ci95 is None else f" ± {estimate.half_width:.2g}"
     return [value, _number(estimate.variance_reduction), _number(estimate.mean_stopping_time, 4)]
+
+
+def _name(estimate: Estimate) -> str:
+    return estimate.quantity.replace("_", " ").capitalize()
 
 
 def _status(estimate: Estimate) -> Text:
