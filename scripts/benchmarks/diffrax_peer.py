@@ -1,0 +1,68 @@
+"""The built-in problems in diffrax: Euler steps, jitted and vmapped, with a stop event."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import lineax
+import numpy as np
+
+from benchmarks.measuring import Row, Stepper, best_rate
+from benchmarks.workload import Workload
+
+
+@dataclass(frozen=True)
+class _Diffusion:
+    dim: int
+    x0: float
+    eps: float
+    drift: Callable[[Any], Any] | None
+    has_stopped: Callable[[Any], Any]
+
+
+def _chain(x: Any) -> Any:
+    return jnp.pad(x[:-1], (1, 0)) - 2 * x + jnp.pad(x[1:], (0, 1))
+
+
+_PROBLEMS = {
+    "brownian_ball": _Diffusion(100, 0.0, 0.05, None, lambda x: x @ x >= 100),
+    "ou_chain": _Diffusion(100, 0.0, 0.05, _chain, lambda x: x @ x >= 100),
+    "double_well": _Diffusion(1, -1.0, 0.25, lambda x: 4 * x * (1 - x * x), lambda x: x[0] >= 1),
+}
+
+
+def _steps_of_one_path(problem: _Diffusion, workload: Workload, key: Any) -> Any:
+    sigma = lineax.DiagonalLinearOperator(jnp.full(problem.dim, math.sqrt(2 * problem.eps)))
+    # The fastest noise that diffrax has; it is unsafe only for adaptive steps.
+    noise = diffrax.UnsafeBrownianPath((problem.dim,), key)
+    terms: Any = diffrax.ControlTerm(lambda t, x, args: sigma, noise)
+    if (drift := problem.drift) is not None:
+        terms = diffrax.MultiTerm(diffrax.ODETerm(lambda t, x, args: drift(x)), terms)
+    solution = diffrax.diffeqsolve(
+        terms,
+        diffrax.Euler(),
+        0.0,
+        workload.steps * workload.dt,
+        workload.dt,
+        jnp.full(problem.dim, problem.x0),
+        event=diffrax.Event(lambda t, y, args, **_: problem.has_stopped(y)),
+        adjoint=diffrax.ForwardMode(),
+        max_steps=None,
+    )
+    return solution.stats["num_steps"]
+
+
+def rate(name: str, workload: Workload) -> Row:
+    problem = _PROBLEMS[name]
+
+    def prepare(batch: int) -> Stepper:
+        keys = jax.random.split(jax.random.key(0), batch)
+        solve = jax.jit(jax.vmap(lambda key: _steps_of_one_path(problem, workload, key)))
+        compiled = solve.lower(keys).compile()
+        return lambda: int(np.asarray(compiled(keys)).sum()) * problem.dim
+
+    return best_rate(prepare, workload.batches, workload.seconds) | {"dim": problem.dim}
