@@ -24,7 +24,7 @@ from deepbsde.problems import checks
 from deepbsde.problems.problem import Problem
 from deepbsde.training.learner import Learner
 from deepbsde.training.losses import Loss, SegmentLoss, TerminalLoss
-from deepbsde.training.schedule import Schedule
+from deepbsde.training.schedule import FAIR, FAIR_IF_RARE, Schedule
 from deepbsde.training.settings import Training
 from deepbsde.training.walkers import Setting
 
@@ -72,7 +72,9 @@ def build_learner(
         if training.loss == "segment"
         else TerminalLoss(setting, free_energy(pilot.cost, alpha))
     )
-    schedule = Schedule(loss.first_cycle, stop_early=training.stop_early)
+    schedule = Schedule(
+        loss.first_cycle, stop_early=training.stop_early, fair=FAIR_IF_RARE if rare else FAIR
+    )
     return Learner(model, loss, schedule, training.learning_rate, seed)
 
 

@@ -6,23 +6,22 @@ import math
 from typing import Any
 
 import lightning
-import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
 from deepbsde.errors import DivergenceError
 from deepbsde.networks.model import Model
-from deepbsde.networks.rollout import roll_out
 from deepbsde.paths.normals import Stream, stream_key
-from deepbsde.paths.segments import RUNNING, Paths
+from deepbsde.paths.segments import Paths
 from deepbsde.training.losses import Loss
 from deepbsde.training.optimiser import Soap
 from deepbsde.training.schedule import Schedule
+from deepbsde.training.validation import look
 
 STEPS_PER_EPOCH = 250
-# Paths of a look during a cycle and at its end, and segments after which V ends such a path.
-_LOOK_PATHS, _JUDGE_PATHS, _LOOK_SEGMENTS = 128, 1024, 600
+# Paths of a look during a cycle and at its end.
+_LOOK_PATHS, _JUDGE_PATHS = 128, 1024
 # A Y₀ this many times the scale of V has run away.
 _RUNAWAY = 1e4
 
@@ -53,8 +52,10 @@ class Learner(lightning.LightningModule):
         return Soap(self.parameters(), self.learning_rate)
 
     def training_step(self, batch: int, batch_idx: int) -> Tensor:
+        # Under control V also moves the paths that it learns from, so it must move more slowly.
+        peak = self.learning_rate / (2 if self.loss.setting.controlled else 1)
         for group in self.trainer.optimizers[0].param_groups:
-            group["lr"] = self.learning_rate * self.schedule.factor(self.global_step)
+            group["lr"] = peak * self.schedule.factor(self.global_step)
         key = stream_key(self.seed, Stream.TRAINING, self.global_rank)
         objective, square = self.loss(self.model, key, self.global_step)
         if not objective.isfinite():
@@ -74,10 +75,7 @@ class Learner(lightning.LightningModule):
             if schedule.close_cycle(error, y0, size):
                 self.best_weights = copy.deepcopy(self.state_dict())
             self.trainer.should_stop |= schedule.finished
-        elif (
-            step % min(STEPS_PER_EPOCH * 2 ** max(0, schedule.cycles - 2), schedule.length // 2)
-            == 0
-        ):
+        elif (step - schedule.start) % (schedule.length // min(2 + 2 * schedule.cycles, 5)) == 0:
             self._look(_LOOK_PATHS)
 
     def keep_best(self) -> None:
@@ -90,42 +88,18 @@ class Learner(lightning.LightningModule):
         model, setting, y0 = self.model, self.loss.setting, self.loss.y0(self.model)
         if not abs(y0) < _RUNAWAY * (setting.size + abs(setting.pilot.cost).max()):
             raise self._divergence(f"Y₀ has run away to {y0:.3g}")
-        paths = roll_out(
-            setting.engine,
-            stream_key(self.seed, Stream.VALIDATION),
-            range(count),
-            model,
-            setting.refresh,
-            controlled=setting.controlled,
-            most_segments=_LOOK_SEGMENTS,
-        )
-        risk = model.risk if setting.controlled else 0.0
-        with np.errstate(all="ignore"):
-            cost = paths.cost
-            if model.rare:
-                cost = np.where(paths.stop == RUNNING, 0.0, -np.log(cost))
-            cost = cost + paths.rest
-            miss = cost - paths.log_weight_over_risk(risk or -model.risk) - y0
-            plain = float(np.var(cost))
-            if risk:
-                # The variance of plain Monte Carlo's sample, as these paths' weights give it.
-                second_moment = np.mean(np.exp(-risk * (miss + cost - y0)))
-                plain = plain if risk**2 * plain < 0.01 else (second_moment - 1) / risk**2
-                # Capped, so that an overestimate of V is not punished beyond all measure.
-                miss = np.maximum(-np.expm1(-risk * miss) / risk, np.minimum(2 * miss, -1 / risk))
-                miss = np.maximum(miss, np.minimum(cost - y0, 0) - 1e3 / risk)
-            miss = np.nan_to_num(miss - paths.second_order)
-            row = {
-                "loss": self._recent_loss,
-                "y0": y0,
-                "variance_reduction": float(plain / np.var(miss)),
-                "path_length": float(paths.time.mean()),
-            }
+        seen = look(model, setting, stream_key(self.seed, Stream.VALIDATION), count, y0)
+        row = {
+            "loss": self._recent_loss,
+            "y0": y0,
+            "variance_reduction": seen.variance_reduction,
+            "path_length": seen.path_length,
+        }
         self.history.append({"step": self.global_step, **row})
         for logger in self.loggers:
             shown = {f"train/{name}": value for name, value in row.items() if math.isfinite(value)}
             logger.log_metrics(shown, step=self.global_step)
-        return float(np.mean(miss**2)), y0
+        return seen.error, y0
 
     def _divergence(self, symptom: str) -> DivergenceError:
         return DivergenceError(

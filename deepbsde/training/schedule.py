@@ -9,6 +9,8 @@ _LEAST_CYCLES, _MOST_CYCLES = 3, 5
 _GAIN, _SHIFT = 1.4, 0.02
 # With a relative residual this small, the fewest paths of an evaluation already give 1e-4.
 _GOOD_ENOUGH = 3e-3
+# After the least cycles these do: with them the default accuracy takes about as few paths.
+FAIR, FAIR_IF_RARE = 0.03, 0.2
 
 
 @dataclass
@@ -18,6 +20,7 @@ class Schedule:
     length: int
     limit: float = math.inf
     stop_early: bool = True
+    fair: float = FAIR
     start: int = 0
     cycles: int = 0
     best: float = math.inf
@@ -40,9 +43,10 @@ class Schedule:
         """Record a cycle's mean squared residual, and return whether it is the best so far."""
         moving = not abs(y0 - self.last_y0) <= _SHIFT * size
         stalled = error * _GAIN > self.best and not moving and self.cycles + 1 >= _LEAST_CYCLES
-        enough = error < (_GOOD_ENOUGH * size) ** 2
+        bar = self.fair if self.cycles + 1 >= _LEAST_CYCLES else _GOOD_ENOUGH
+        enough = error < (bar * size) ** 2
         # The errors are noisy, and of two that are close the later cycle's is the better bet.
-        is_best = error < _GAIN * self.best or (moving and not enough and self.best > size**2 / 4)
+        is_best = error < _GAIN * self.best or self.best > size**2
         self.start, self.length, self.cycles = self.end, 2 * self.length, self.cycles + 1
         self.best, self.last_y0 = error if is_best else self.best, y0
         exhausted = self.cycles >= _MOST_CYCLES and self.limit == math.inf

@@ -15,9 +15,9 @@ class Training:
         rare: Whether to learn −log E[S] and steer toward the event. None lets the pilot decide.
         width: Units in each hidden layer of the default network.
         depth: Its hidden layers.
-        batch: Segments a step (default 1024), or paths a step for `terminal` (default 64).
-        learning_rate: The peak of each cycle. The network's scales are the problem's, so it has
-            no unit.
+        batch: Segments a step (default 512), or paths a step for `terminal` (default 64).
+        learning_rate: The peak of each cycle, halved under control. It has no unit, since the
+            network's scales are the problem's.
         stop_early: Whether to stop once a cycle no longer improves on the last.
     """
 
@@ -27,7 +27,7 @@ class Training:
     width: int = 48
     depth: int = 3
     batch: int | None = None
-    learning_rate: float = 3e-3
+    learning_rate: float = 6e-3
     stop_early: bool = True
 
     def __post_init__(self) -> None:
