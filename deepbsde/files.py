@@ -1,5 +1,9 @@
 """Files that are either whole or absent, and that say which format they have."""
 
+import csv
+import io
+import itertools
+import json
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -22,6 +26,22 @@ def write_atomically(path: Path, write: Callable[[IO[bytes]], object]) -> None:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    write_atomically(path, lambda file: file.write(text.encode()))
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    write_text(path, json.dumps(content, indent=2, allow_nan=False) + "\n")
+
+
+def write_csv(path: Path, rows: list[dict[str, Any]]) -> None:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(dict.fromkeys(itertools.chain(*rows))), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    write_text(path, text.getvalue())
 
 
 def load_tensors(path: Path, newest_format: int) -> dict[str, Any]:

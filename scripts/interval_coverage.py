@@ -49,11 +49,8 @@ CASES = {
     ),
     "brownian_100": Case("brownian_ball", {}, 10.0, {"mc": 4e-3, "cv": 1e-3}),
     "ou_ball": Case("ou_ball", {}, 4.5016024, {"mc": 2e-2, "cv": 1e-2}),
-    "double_well_shallow": Case("double_well", {"eps": 1}, 3.5694342, {"mc": 2e-2, "cv": 1e-2}),
     "double_well": Case("double_well", {}, 69.263645, {"mc": 4e-2, "cv": 2e-2}),
 }
-# Its long paths cost more than all the others together, so it runs only when named.
-SLOW = "double_well"
 
 
 def use_one_thread() -> None:
@@ -114,9 +111,7 @@ def parse() -> argparse.Namespace:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--seeds", type=int, default=100)
-    parser.add_argument(
-        "--problems", nargs="+", choices=CASES, default=[c for c in CASES if c != SLOW]
-    )
+    parser.add_argument("--problems", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--methods", nargs="+", choices=("mc", "cv"), default=["mc", "cv"])
     parser.add_argument("--rtol", type=float, help="one accuracy for all, instead of each one's")
     parser.add_argument("--training-steps", type=int, default=500)

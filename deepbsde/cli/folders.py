@@ -1,7 +1,5 @@
 """The files of a run's folder."""
 
-import csv
-import io
 import itertools
 import json
 import shlex
@@ -10,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from deepbsde.errors import InputError
-from deepbsde.files import write_atomically
 
 SETTINGS, SETTINGS_FORMAT = "settings.json", 1
 CHECKPOINT, CHECKPOINT_FORMAT = "checkpoint.pt", 1
@@ -41,22 +38,6 @@ def set_aside(folder: Path, *names: str) -> None:
     number = next(n for n in itertools.count(1) if not any(folder.glob(f"*.{n}.*")))
     for path in present:
         path.rename(path.with_suffix(f".{number}{path.suffix}"))
-
-
-def write_text(path: Path, text: str) -> None:
-    write_atomically(path, lambda file: file.write(text.encode()))
-
-
-def write_json(path: Path, content: dict[str, Any]) -> None:
-    write_text(path, json.dumps(content, indent=2, allow_nan=False) + "\n")
-
-
-def write_csv(path: Path, rows: list[dict[str, Any]]) -> None:
-    text = io.StringIO()
-    writer = csv.DictWriter(text, list(dict.fromkeys(itertools.chain(*rows))), lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(rows)
-    write_text(path, text.getvalue())
 
 
 def read_settings(key: str, folder: Path) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from deepbsde.cli import folders
 from deepbsde.cli.job import Job, flattened
 from deepbsde.cli.plan import Plan
 from deepbsde.estimators.estimate import Estimate, Result
-from deepbsde.files import write_atomically
+from deepbsde.files import write_json, write_text
 from deepbsde.reports import tables
 
 PROFILE = "profile.csv"
@@ -31,10 +31,10 @@ def write_inputs(plan: Plan) -> None:
     if job.command == "evaluate" and (job.folder / folders.SETTINGS).exists():
         return
     if job.settings["problem_text"] is not None:
-        folders.write_text(job.folder / folders.PROBLEM, job.settings["problem_text"])
+        write_text(job.folder / folders.PROBLEM, job.settings["problem_text"])
     if job.command == "train":
         content = {"format": folders.SETTINGS_FORMAT, "settings": job.settings}
-        folders.write_json(job.folder / folders.SETTINGS, content)
+        write_json(job.folder / folders.SETTINGS, content)
 
 
 def write_result(plan: Plan, result: Result) -> None:
@@ -46,7 +46,7 @@ def write_result(plan: Plan, result: Result) -> None:
         "source": job.source and str(job.source),
         "version": metadata.version("deepbsde"),
     }
-    folders.write_json(job.folder / folders.RESULT, result.to_json() | about)
+    write_json(job.folder / folders.RESULT, result.to_json() | about)
 
 
 def read_result(job: Job) -> Result | None:
@@ -94,10 +94,10 @@ def write_pictures(plan: Plan, solution: Solution, result: Result, profile: list
 def save_figure(path: Path, draw: Callable[[Any], Any]) -> Any:
     """Save and return what `draw` makes with the module of figures. A failure only warns."""
     with _optional(path.name):
-        from deepbsde.reports import figures  # matplotlib is slow to import.
+        from deepbsde.reports import drawing, figures  # matplotlib is slow to import.
 
         figure = draw(figures)
-        write_atomically(path, lambda file: figure.savefig(file, format="png", dpi=130))
+        drawing.save_figure(figure, path)
         return figure
     return None
 

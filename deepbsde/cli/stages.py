@@ -8,6 +8,7 @@ from deepbsde.cli.job import Job
 from deepbsde.cli.plan import Plan
 from deepbsde.errors import InputError
 from deepbsde.estimators.estimate import Estimate, Result
+from deepbsde.files import write_csv
 from deepbsde.reports import tables
 
 
@@ -58,7 +59,7 @@ def compute(plan: Plan) -> tuple[Solution, Result, list[Estimate]]:
             profile = solution.profile(plan.starts, plan.evaluation, progress)
             if first:
                 rows = tables.profile_rows(plan.starts, profile)
-                folders.write_csv(job.folder / outputs.PROFILE, rows)
+                write_csv(job.folder / outputs.PROFILE, rows)
             display.show(tables.profile_table(plan.starts, profile))
     return solution, result, profile
 

@@ -30,6 +30,7 @@ from deepbsde.cli.overrides import key_of, quoted, unescaped
 from deepbsde.cli.plan import build_problem, make_plan
 from deepbsde.errors import DeepBSDEError
 from deepbsde.estimators.estimate import Result
+from deepbsde.files import write_csv, write_text
 from deepbsde.paths.threads import thread_count
 from deepbsde.reports import tables
 
@@ -79,9 +80,7 @@ class _Task:
         except (Exception, signals.Interrupted) as error:
             foreseen = isinstance(error, DeepBSDEError | OSError | signals.Interrupted)
             message = str(error) if foreseen else f"{error!r}; see {folders.shown(folder / _ERROR)}"
-            folders.write_text(
-                folder / _ERROR, f"{error}\n" if foreseen else traceback.format_exc()
-            )
+            write_text(folder / _ERROR, f"{error}\n" if foreseen else traceback.format_exc())
             self._tell(hydra.job.num, f"{label} failed: {message}")
             return replace(outcome, error=message)
 
@@ -93,7 +92,7 @@ class _Task:
         if self.owner == _process():
             print(news, file=sys.stderr)
         else:
-            folders.write_text(self.notes / f"{number}.txt", news)
+            write_text(self.notes / f"{number}.txt", news)
 
     def relay(self) -> None:
         """In the sweep's process: print the jobs' news, and pass a signal on to them."""
@@ -168,7 +167,7 @@ def _summarise(outcomes: list[_Outcome], folder: Path, display: Display) -> None
         for o in outcomes
     ]
     folders.set_aside(folder, "sweep.csv", "sweep.png")
-    folders.write_csv(folder / "sweep.csv", rows)
+    write_csv(folder / "sweep.csv", rows)
     display.say("")
     display.show(tables.sweep_table([o.swept for o in outcomes], [o.result for o in outcomes]))
     done = [o for o in outcomes if o.result and o.settings]

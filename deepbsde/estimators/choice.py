@@ -13,7 +13,7 @@ from deepbsde.estimators.estimate import Estimate, Evaluation
 from deepbsde.estimators.ranks import Clock
 from deepbsde.estimators.samples import Estimator, FreeEnergy, Mean, RareEvent
 from deepbsde.estimators.sequential import Job, Progress
-from deepbsde.estimators.tuning import Tuned, tune, work
+from deepbsde.estimators.tuning import Tuned, least_paths, tune, work
 from deepbsde.networks.model import Guide, Model
 from deepbsde.networks.rollout import Refresh
 from deepbsde.paths.engine import Engine
@@ -24,8 +24,8 @@ from deepbsde.paths.threads import serial_torch
 from deepbsde.problems.problem import Problem
 
 _RTOL, _RARE_RTOL = 1e-3, 5e-3
-# Tuning: its most paths, its seconds of modelled work, and the share of the time it may take.
-_TUNING_PATHS, _TUNING_WORK, _TUNING_SHARE = 1024, 2.0, 0.3
+# Tuning: its seconds of modelled work, and the share of the time it may take.
+_TUNING_WORK, _TUNING_SHARE = 2.0, 0.3
 # Seconds that paths under way always get, however small the budget.
 _GRACE = 10.0
 
@@ -116,10 +116,11 @@ def _compete(
             continue
         if progress:
             progress(f"tuning {estimator.quantity} by {estimator.method}", 0, 1)
-        count = int(np.clip(min(_TUNING_WORK, seconds / 10) / path_work, 64, _TUNING_PATHS))
-        count = _TUNING_PATHS if estimator.controlled else count
+        most = least_paths(rtol) // 4
+        count = int(np.clip(min(_TUNING_WORK, seconds / 10) / path_work, 64, most))
+        count = most if estimator.controlled else count
         began, deadline = clock.elapsed(), time.monotonic() + max(_TUNING_SHARE * seconds, _GRACE)
-        tuned = tune(engine, estimator, key, count, rtol, deadline)
+        tuned = tune(engine, estimator, key, count, rtol, deadline, evaluation.paths or math.inf)
         if isinstance(tuned, Tuned):
             ready.append((tuned, clock.elapsed() - began))
         else:

@@ -74,7 +74,7 @@ class _Level:
 def first_round(tuned: Tuned, seconds: float) -> int:
     """The paths that are worth running before anything is decided."""
     affordable = min(_FIRST_WORK, seconds / 3) / tuned.path_work
-    return int(max(64, min(affordable, LEAST_PATHS)))
+    return int(max(64, min(affordable, tuned.least_paths)))
 
 
 def run(job: Job, tuned: Tuned, scheme: Scheme) -> Estimate:

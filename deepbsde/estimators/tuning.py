@@ -12,7 +12,8 @@ from deepbsde.networks.rollout import Outcomes
 from deepbsde.paths.engine import Engine
 from deepbsde.paths.fused import FusedEngine
 
-LEAST_PATHS = 4096
+# The fewest paths of an estimate, at a tight and at a loose accuracy.
+LEAST_PATHS, _LEAST_IF_LOOSE = 4096, 1024
 # Half-widths are about this many standard errors, with the allowance for the bias.
 WIDTH_IN_STDERRS = 2.35
 _SHORTER, _LONGER = (1 / 2, 1 / 4, 1 / 8, 1 / 16), (2.0, 4.0, 8.0)
@@ -34,10 +35,15 @@ class Tuned:
     estimator: Estimator
     path_work: float
     paths: float
+    least_paths: int
 
     @property
     def total_work(self) -> float:
-        return self.path_work * max(self.paths, LEAST_PATHS)
+        return self.path_work * max(self.paths, self.least_paths)
+
+
+def least_paths(rtol: float) -> int:
+    return LEAST_PATHS if rtol < 1e-2 else _LEAST_IF_LOOSE
 
 
 def tolerance(estimator: Estimator, mean: float, rtol: float) -> float:
@@ -49,7 +55,13 @@ def tolerance(estimator: Estimator, mean: float, rtol: float) -> float:
 
 
 def tune(
-    engine: Engine, estimator: Estimator, key: int, count: int, rtol: float, deadline: float
+    engine: Engine,
+    estimator: Estimator,
+    key: int,
+    count: int,
+    rtol: float,
+    deadline: float,
+    most_paths: float,
 ) -> Tuned | Outcomes:
     """Return the tuned estimator, or the paths if some were cut short."""
 
@@ -65,7 +77,9 @@ def tune(
         if math.isnan(needed) or (tally.doubt(engine.problem) and trial.method != "cv"):
             needed = math.inf
         segments = paths.segments.mean() if trial.guide else 0.0
-        return Tuned(tally.estimator, work(engine, paths.steps.mean(), segments), needed)
+        return Tuned(
+            tally.estimator, work(engine, paths.steps.mean(), segments), needed, least_paths(rtol)
+        )
 
     best = first = attempt(1.0)
     if not isinstance(best, Tuned) or estimator.guide is None:
@@ -73,7 +87,7 @@ def tune(
     for factors, handicap in ((_SHORTER, 1 / _TIE), (_LONGER, _TIE)):
         for factor in factors:
             # A search costs a few thousand paths, and cannot pay on a job of that size.
-            if best.paths < 2 * LEAST_PATHS:
+            if min(best.paths, most_paths) < 2 * LEAST_PATHS:
                 return best
             other = attempt(factor)
             if not isinstance(other, Tuned) or other.total_work * handicap > best.total_work:

@@ -108,10 +108,10 @@ def roll_out(
                 [alive, Paths.start(engine.problem.x0, np.arange(new.start, new.stop))]
             )
         reading = None
-        if guide is None or refresh is None:
+        if refresh is None:
             stride = engine.stride(len(alive))
             segment = engine.advance(alive, key, stride)
-        elif ledger.risk:
+        elif guide and ledger.risk:
             segment, reading = steer(engine, alive, key, refresh, guide.read(alive), ledger.risk)
         else:
             segment = engine.advance(alive, key, refresh.steps, refresh.duration)
@@ -151,12 +151,10 @@ class _Ledger:
         sums.segments[rows] += 1
         sums.stop[rows] = segment.stop
         going = segment.stop == RUNNING
-        if self.guide is not None and most_segments < math.inf:
-            cut = going & (sums.segments[rows] >= most_segments)
-            if cut.any():
-                sums.rest[rows[cut]] = self.guide.read(segment.end[cut]).value.cpu().numpy()
-            going &= ~cut
-        return going
+        cut = going & (sums.segments[rows] >= most_segments)
+        if self.guide is not None and cut.any():
+            sums.rest[rows[cut]] = self.guide.read(segment.end[cut]).value.cpu().numpy()
+        return going & ~cut
 
     def settle(self) -> None:
         if self.pending and self.guide is not None:

@@ -5,10 +5,9 @@ import time
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 
 from deepbsde.api.solution import Solution
-from deepbsde.networks.model import GivenZ, Guide
+from deepbsde.networks.model import Guide
 from deepbsde.networks.rollout import Outcomes, Refresh, roll_out
 from deepbsde.paths.engine import Engine
 from deepbsde.paths.normals import Stream, stream_key
@@ -23,8 +22,6 @@ _PATHS, _COORDINATES = 1000, 30_000
 _TRACES, _POINTS = 5, 250
 # Each batch of paths ends after this many segments, or on a slow problem after these seconds.
 _SEGMENTS, _SECONDS = 1000, 2.0
-# `roll_out` counts segments only under a guide.
-_IDLE = GivenZ(torch.zeros_like)
 
 
 @dataclass(frozen=True)
@@ -85,7 +82,7 @@ def _run(
         engine,
         key,
         range(count),
-        guide or _IDLE,
+        guide,
         refresh,
         controlled=guide is not None,
         deadline=time.monotonic() + _SECONDS,

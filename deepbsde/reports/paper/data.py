@@ -1,7 +1,5 @@
 """An experiment's data: tables of plain rows, from which its figure and summary are made."""
 
-import csv
-import io
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -26,14 +24,6 @@ def grouped(rows: Sequence[Row], name: str) -> dict[Any, list[Row]]:
     for row in rows:
         groups.setdefault(row[name], []).append(row)
     return groups
-
-
-def as_csv(rows: Sequence[Row]) -> str:
-    text = io.StringIO()
-    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(rows)
-    return text.getvalue()
 
 
 def as_markdown(header: Sequence[str], lines: Sequence[Sequence[str]]) -> str:

@@ -7,10 +7,10 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from deepbsde.files import write_atomically
+from deepbsde.files import write_csv, write_text
 from deepbsde.reports.drawing import save_figure
 from deepbsde.reports.paper import exit_times, pathology, rarity
-from deepbsde.reports.paper.data import Announce, Tables, as_csv
+from deepbsde.reports.paper.data import Announce, Tables
 from deepbsde.reports.paper.presets import TITLES, Preset
 
 
@@ -41,14 +41,10 @@ def reproduce(number: int, preset: Preset, seed: int, folder: Path, announce: An
     size = getattr(preset, experiment.size)
     tables = experiment.measure(size, seed, announce)
     for ending, rows in tables.items():
-        _write(folder / f"{stem}{ending}.csv", as_csv(rows))
+        write_csv(folder / f"{stem}{ending}.csv", rows)
     save_figure(experiment.draw(tables, size), folder / f"{stem}.png")
     summary = f"## {number}. {TITLES[number]}\n\n{experiment.summarise(tables, size)}\n"
-    _write(folder / f"{stem}.md", summary)
+    write_text(folder / f"{stem}.md", summary)
     parts = (folder / f"paper-{each}.md" for each in TITLES)
-    _write(folder / "summary.md", "\n".join(p.read_text("utf-8") for p in parts if p.is_file()))
+    write_text(folder / "summary.md", "\n".join(p.read_text("utf-8") for p in parts if p.is_file()))
     return summary
-
-
-def _write(path: Path, text: str) -> None:
-    write_atomically(path, lambda file: file.write(text.encode()))

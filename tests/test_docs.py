@@ -1,0 +1,46 @@
+"""The tutorials run as they are written, and the pages' links lead somewhere."""
+
+import json
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    text = (ROOT / "docs" / page).read_text()
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+
+
+def test_the_python_tutorial_runs(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(blocks("python.md", "python")), {"__name__": "tutorial"})
+    estimates = re.findall(r"paths, (\w+)\)", capsys.readouterr().out)
+    assert estimates == ["ok"] * 6
+
+
+def test_the_file_tutorial_runs(tmp_path):
+    (tmp_path / "tilted.yaml").write_text(blocks("tutorial.md", "yaml")[0])
+    for line in blocks("tutorial.md", "sh"):
+        _, command, *arguments = shlex.split(line)
+        script = ROOT / "scripts" / f"{command}.py"
+        subprocess.run([sys.executable, script, *arguments], cwd=tmp_path, check=True)
+    assert json.loads((tmp_path / "tilted/result.json").read_text())["mean"]["status"] == "ok"
+    written = {path.name for path in tmp_path.rglob("*")}
+    assert {"summary.png", "profile.csv", "profile.png", "sweep.csv"} <= written
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", page.read_text()):
+        file = page.parent / target if target else page
+        assert file.exists(), target
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", file.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
