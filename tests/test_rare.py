@@ -97,3 +97,5 @@ def test_training_finds_an_event_that_no_plain_path_shows():
     assert_agrees(found, truth)
     assert found.effective_sample_size > 200
     assert truth / 2 < solution.y0 < 2 * truth
+    # Every controlled path earns the same cost, which must not pass for plain Monte Carlo's spread.
+    assert 0.1 < solution.history[-1]["variance_reduction"] / found.variance_reduction < 10

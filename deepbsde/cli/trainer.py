@@ -97,7 +97,8 @@ class _Bar(lightning.Callback):
         schedule, step, note = learner.schedule, trainer.global_step, ""
         if learner.history:
             last = learner.history[-1]
-            note = f"Y0 {last['y0']:.5g}, variance reduction {last['variance_reduction']:.3g}"
+            name = "−log E[S]" if learner.model.rare else "Y0"
+            note = f"{name} {last['y0']:.5g}, variance reduction {last['variance_reduction']:.3g}"
         if schedule.cycles != self.cycles and note and not self.display.console.is_terminal:
             self.display.say(f"Step {step}: {note}")
         self.cycles = schedule.cycles

@@ -41,7 +41,8 @@ def look(model: Model, setting: Setting, key: int, count: int, y0: float) -> Loo
     plain, center = float(np.var(cost)), free_energy(needed, risk * setting.controlled)
     miss = needed - center
     if setting.controlled:
-        if not risk**2 * plain < 0.01:
+        # Controlled costs vary as plain ones do only while the control is weak.
+        if not risk**2 * (plain + paths.energy.mean()) < 0.01:
             plain = (np.mean(np.exp(-risk * (miss + cost - center))) - 1) / risk**2
         miss = -np.expm1(-risk * miss) / risk
     variance = min(np.var(miss - paths.second_order), np.var(miss))
