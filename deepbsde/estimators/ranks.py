@@ -14,7 +14,7 @@ from deepbsde.paths.fused import FusedEngine
 from deepbsde.paths.threads import parallel_map
 
 # A batched block waits for its longest path, so it is kept large. A fused one has no such cost.
-_BATCHED_BLOCK, _FUSED_BLOCK, _MOST_BLOCKS = 16384, 256, 64
+_BATCHED_BLOCK, FUSED_BLOCK, _MOST_BLOCKS = 16384, 256, 64
 
 
 def _gather(mine: Any) -> list[Any]:
@@ -40,7 +40,7 @@ def simulate(
 ) -> Outcomes:
     """Run the paths `numbers`. Every rank gets all of them back, in order and bit for bit alike."""
     fused = estimator.guide is None and isinstance(engine, FusedEngine)
-    pairs = len(numbers) // (2 * (_FUSED_BLOCK if fused else _BATCHED_BLOCK))
+    pairs = len(numbers) // (2 * (FUSED_BLOCK if fused else _BATCHED_BLOCK))
     count = 2 * min(max(pairs, 1), _MOST_BLOCKS // 2)
     edges = np.linspace(numbers.start, numbers.stop, count + 1).astype(int)
     blocks = [range(a, b) for a, b in itertools.pairwise(edges) if b > a]

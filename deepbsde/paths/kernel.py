@@ -116,9 +116,11 @@ def run(work: Any, key: int, most_steps: int, functions: Any, rule: Any, exact: 
 
             h = largest
             for m in range(FIRST_LEVEL, FIRST_LEVEL + levels):
+                gradient[dim] = -1.0
                 call(addresses[m], x, pointer(constants, offsets[m]), level)
                 if isotropic:
-                    spread = abs(sigma[0]) * math.sqrt(_dot(gradient, gradient, dim))
+                    square = gradient[dim] if gradient[dim] >= 0 else _dot(gradient, gradient, dim)
+                    spread = abs(sigma[0]) * math.sqrt(square)
                 else:
                     spread = _noise_across(sigma, full, gradient, dim)
                 if taken and not level[0] > shift * spread:

@@ -12,6 +12,9 @@ from torch import Tensor
 Function = Callable[[Tensor], Tensor]
 """Maps states of shape (n, dim) to numbers (n,) or to vectors (n, dim)."""
 
+# The compiler unrolls a sum of known length into one chain, in which each term waits for the last.
+_LONGEST_UNROLLED_SUM = 16
+
 
 @dataclass(frozen=True)
 class Source:
@@ -35,7 +38,10 @@ class Native(ABC):
 
     @abstractmethod
     def source(self, dim: int) -> Source:
-        """A drift fills out[:dim] and a cost out[0]. A level also puts its gradient in out[1:]."""
+        """A drift fills out[:dim] and a cost out[0]. A level also puts its gradient in out[1:].
+
+        A level that has its gradient's squared length at hand may put that in out[dim + 1].
+        """
 
 
 @dataclass(frozen=True)
@@ -132,13 +138,14 @@ class Sphere(Native):
         body = (
             "slope = c[1]\n"
             "total = 0.0\n"
-            f"for i in range({dim}):\n"
-            f"    y = x[i]{' - c[2 + i]' if self.center.any() else ''}\n"
+            f"for i in range({'int(c[2])' if dim > _LONGEST_UNROLLED_SUM else dim}):\n"
+            f"    y = x[i]{' - c[3 + i]' if self.center.any() else ''}\n"
             "    total += y * y\n"
             "    out[1 + i] = slope * y\n"
+            f"out[{dim + 1}] = slope * slope * total\n"
             "out[0] = 0.5 * slope * (total - c[0])"
         )
-        head = [self.radius**2, -self.sign / self.radius]
+        head = [self.radius**2, -self.sign / self.radius, dim]
         return Source(body, np.concatenate([head, np.broadcast_to(self.center, dim)]))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import deepbsde
 from benchmarks.measuring import Row, Stepper, best_rate
 from benchmarks.workload import Workload
+from deepbsde.estimators.ranks import FUSED_BLOCK
 from deepbsde.paths.scheme import Scheme
 from deepbsde.paths.segments import Paths
 from deepbsde.paths.settings import Simulation
@@ -23,8 +24,9 @@ def rate(kind: str, workload: Workload) -> Row:
 
     def prepare(batch: int) -> Stepper:
         engine = simulation.build(problem, Scheme("euler", workload.dt, workload.dt))
-        # As in an evaluation, each thread takes a block of the paths.
-        numbers = np.array_split(np.arange(batch), min(batch, thread_count()))
+        # As in an evaluation, threads take blocks of the paths: small ones on the fused engine.
+        count = thread_count() if kind == "torch" else max(thread_count(), batch // FUSED_BLOCK)
+        numbers = np.array_split(np.arange(batch), min(batch, count))
         blocks = [Paths.start(problem.x0, block) for block in numbers]
         engine.advance(blocks[0], 0, 1)
 
