@@ -1,5 +1,8 @@
 """Importance sampling: its weights, its limit α → 0, and rare events."""
 
+import copy
+import math
+
 import numpy as np
 import pytest
 import torch
@@ -99,3 +102,27 @@ def test_training_finds_an_event_that_no_plain_path_shows():
     assert truth / 2 < solution.y0 < 2 * truth
     # Every controlled path earns the same cost, which must not pass for plain Monte Carlo's spread.
     assert 0.1 < solution.history[-1]["variance_reduction"] / found.variance_reduction < 10
+
+
+@pytest.fixture(scope="module")
+def exit_by_the_horizon():
+    problem = deepbsde.built_in("ou_exit_probability", eps=0.2)
+    return deepbsde.solve(problem, training=deepbsde.Training(rare=True), max_steps=200)
+
+
+def test_an_exit_by_the_horizon(exit_by_the_horizon):
+    found = exit_by_the_horizon.estimate_mean(2e-2, paths=8000, method="is")
+    # By finite volumes, extrapolated.
+    assert_agrees(found, 0.075009556)
+    assert found.variance_reduction > 20
+
+
+def test_no_weights_can_lose_the_late_exits(exit_by_the_horizon):
+    solution = copy.deepcopy(exit_by_the_horizon)
+    with torch.no_grad():
+        solution._guide.network.head.matrix[1, -1] = 10.0
+    # Over so short a time the drift does not matter, and the reflection principle gives ψ.
+    left = 1e-6
+    x = 1 - 2 * np.sqrt(0.4 * left)
+    found = solution.value(np.array([[x]]), time=1 - left)
+    assert found == pytest.approx(math.erfc(np.sqrt(2)), rel=0.1)

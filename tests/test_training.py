@@ -116,3 +116,10 @@ def test_training_goes_on_only_while_it_improves():
         improving.close_cycle(error, y0=1.0, size=1.0)
         stalled.close_cycle(1.0, y0=1.0, size=1.0)
     assert stalled.finished and not improving.finished
+
+
+@pytest.mark.parametrize(("error", "kept"), [(0.005, True), (0.02, True), (0.1, False)])
+def test_only_a_clearly_worse_cycle_loses_its_weights(error, kept):
+    schedule = Schedule(100)
+    schedule.close_cycle(0.01, y0=1.0, size=1.0)
+    assert schedule.close_cycle(error, y0=1.0, size=1.0) == kept

@@ -23,7 +23,8 @@ from deepbsde.paths.settings import Simulation
 from deepbsde.paths.threads import serial_torch
 from deepbsde.problems.problem import Problem
 
-_RTOL, _RARE_RTOL = 1e-3, 5e-3
+# The default accuracy, and a looser one for an event that is less likely than _SMALL.
+_RTOL, _RTOL_IF_SMALL, _SMALL = 1e-3, 5e-3, 0.15
 # Tuning: its seconds of modelled work, and the share of the time it may take.
 _TUNING_WORK, _TUNING_SHARE = 2.0, 0.3
 # Seconds that paths under way always get, however small the budget.
@@ -99,7 +100,7 @@ def _compete(
 ) -> list[Estimate]:
     problem, simulation, seconds = subject.problem, subject.simulation, evaluation.max_seconds
     clock = Clock()
-    rtol = evaluation.rtol or (_RARE_RTOL if is_rare(problem, pilot) else _RTOL)
+    rtol = evaluation.rtol or (_RTOL_IF_SMALL if is_rare(problem, pilot, _SMALL) else _RTOL)
     scheme = simulation.scheme(problem, pilot.scales, rtol)
     engine = simulation.build(problem, scheme)
     key = stream_key(subject.seed, Stream.TUNING)

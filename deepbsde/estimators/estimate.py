@@ -16,7 +16,7 @@ class Evaluation:
 
     Attributes:
         rtol: The half-width of `ci95` to reach, relative to the value. None means 1e-3, or 5e-3
-            for the probability of a rare event.
+            for a probability that the pilot puts below 0.15.
         paths: A fixed sample size, instead of running until `rtol` is met.
         max_seconds: No new paths start after this long. Those under way may finish.
         method: `mc`, `cv` or `is`, or `auto` for the one that reaches `rtol` soonest.

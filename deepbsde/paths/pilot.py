@@ -18,8 +18,9 @@ from deepbsde.problems.problem import Problem
 _ROUGH = 1e-2
 # Steps allowed to one path: as coordinate updates over all paths when fused, else as a count.
 _FUSED_WORK, _TORCH_STEPS = 6e8, 4000
-# Below this share of paths with a reward, a probability is learned as a rare event.
-_RARE = 0.1
+# Below this share of paths with a reward, a probability is learned as a rare event. Above it the
+# control variate does better: its training is steadier, and its paths are shorter.
+_RARE = 0.03
 
 
 @dataclass(frozen=True)
@@ -65,10 +66,10 @@ def can_be_rare(problem: Problem, pilot: Pilot) -> bool:
     )
 
 
-def is_rare(problem: Problem, pilot: Pilot) -> bool:
-    """Whether E[S] comes from an event that few of the pilot's paths showed."""
+def is_rare(problem: Problem, pilot: Pilot, share: float = _RARE) -> bool:
+    """Whether E[S] comes from an event that less than `share` of the pilot's paths showed."""
     finished = pilot.cost[pilot.stop >= 0]
-    return can_be_rare(problem, pilot) and len(finished) > 0 and bool((finished > 0).mean() < _RARE)
+    return can_be_rare(problem, pilot) and len(finished) > 0 and bool((finished > 0).mean() < share)
 
 
 def run_pilot(problem: Problem, simulation: Simulation, seed: int, paths: int = 256) -> Pilot:

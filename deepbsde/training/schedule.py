@@ -7,6 +7,8 @@ _WARM_UP = 20
 _LEAST_CYCLES, _MOST_CYCLES = 3, 5
 # A cycle must divide the squared residual by this, or move Y₀ by this share, to earn another.
 _GAIN, _SHIFT = 1.4, 0.02
+# One heavy path can swell a cycle's error, so the later weights stand unless this much worse.
+_SETBACK = 4.0
 # With a relative residual this small, the fewest paths of an evaluation already give 1e-4.
 _GOOD_ENOUGH = 3e-3
 # After the least cycles these do: with them the default accuracy takes about as few paths.
@@ -40,17 +42,17 @@ class Schedule:
         return warm_up * min(1.0, max(0.0, 1 - done / length) / 0.8) ** 1.5
 
     def close_cycle(self, error: float, y0: float, size: float) -> bool:
-        """Record a cycle's mean squared residual, and return whether it is the best so far."""
+        """Record a cycle's mean squared residual, and return whether to keep its weights."""
         moving = not abs(y0 - self.last_y0) <= _SHIFT * size
         stalled = error * _GAIN > self.best and not moving and self.cycles + 1 >= _LEAST_CYCLES
         bar = self.fair if self.cycles + 1 >= _LEAST_CYCLES else _GOOD_ENOUGH
         enough = error < (bar * size) ** 2
-        # The errors are noisy, and of two that are close the later cycle's is the better bet.
         is_best = error < _GAIN * self.best or self.best > size**2
+        keep = is_best or error < _SETBACK * self.best
         self.start, self.length, self.cycles = self.end, 2 * self.length, self.cycles + 1
         self.best, self.last_y0 = error if is_best else self.best, y0
         exhausted = self.cycles >= _MOST_CYCLES and self.limit == math.inf
         self.finished = (
             self.start >= self.limit or exhausted or (self.stop_early and (stalled or enough))
         )
-        return is_best
+        return keep
