@@ -97,6 +97,13 @@ def test_controlled_paths_to_a_horizon(loss):
     assert relative_error(solution.z(x, time=0.5), x / 1.5) < 2 * Z_ERROR
 
 
+def test_uncontrolled_paths_to_a_horizon_in_many_dimensions():
+    solution = deepbsde.solve(deepbsde.built_in("hjb_lq"), max_steps=500)
+    # The mean of log((1 + 2χ²) / 2) with 100 degrees of freedom, by quadrature.
+    assert solution.y0 == pytest.approx(4.6002257, rel=2e-3)
+    assert solution.history[-1]["variance_reduction"] > 100
+
+
 @pytest.mark.parametrize(("length", "time"), [(1e3, 1e-3), (1e-3, 1e3)])
 def test_training_has_no_units(length, time):
     problem = interval(radius=length, eps=0.5 * length**2 / time)

@@ -14,8 +14,7 @@ from deepbsde.paths.segments import BLOWN_UP, RUNNING, Paths, Rows
 from deepbsde.problems.functions import Constant
 from deepbsde.problems.problem import apply_sigma
 
-# Segments of each walker in a record. Under control few walkers go far, to keep up with it.
-_ROUNDS, _CONTROLLED_ROUNDS = 4, 64
+_FEW_ROUNDS, _MANY_ROUNDS = 4, 64
 # Under control: the share of walkers that restart with each record, so that a trap cannot hold
 # them all, and the shares of restarts made on the way to a boundary and beside another walker.
 _IMPATIENCE, _ON_THE_WAY, _BESIDE = 0.1, 0.2, 0.4
@@ -34,6 +33,15 @@ class Setting:
     size: float
     batch: int
 
+    @property
+    def rounds(self) -> int:
+        """Segments of each walker in a record.
+
+        Under control few walkers go far, to keep up with it. So they do under a horizon, where
+        segments would otherwise end at times at which none starts, and V would drift off there.
+        """
+        return _MANY_ROUNDS if self.controlled or self.engine.problem.horizon else _FEW_ROUNDS
+
 
 @dataclass(frozen=True)
 class Record(Rows):
@@ -47,7 +55,7 @@ class Record(Rows):
 def place(setting: Setting, rows: int, rng: np.random.Generator) -> Paths:
     """Walkers for records of `rows` segments, on states that the pilot visited."""
     pilot, refresh = setting.pilot, setting.refresh
-    count = max(64, rows // (_CONTROLLED_ROUNDS if setting.controlled else _ROUNDS))
+    count = max(64, rows // setting.rounds)
     segments = np.maximum(pilot.elapsed / refresh.duration, pilot.steps / refresh.steps)
     drawn = pilot.draw(segments, count, rng)
     return Paths(drawn.x, drawn.time, np.arange(count), np.zeros(count, np.int64))
@@ -63,7 +71,7 @@ def walk(
         if model.rare and engine.problem.horizon:
             hopeless = model.value_at(engine.problem.x0) + _HOPELESS
     records = []
-    for _ in range(_CONTROLLED_ROUNDS if setting.controlled else _ROUNDS):
+    for _ in range(setting.rounds):
         # Uneven durations keep walkers from marching in step toward a horizon.
         refresh = Refresh(setting.refresh.duration * rng.uniform(0.6, 1.4), setting.refresh.steps)
         if setting.controlled:
