@@ -113,6 +113,11 @@ def roll_out(
             segment = engine.advance(alive, key, stride)
         elif guide and ledger.risk:
             segment, reading = steer(engine, alive, key, refresh, guide.read(alive), ledger.risk)
+        elif watch is None and len(alive) <= slots // 8:
+            # The last few paths would each pay for a call of their own at every segment.
+            done = ledger.outcomes.segments[alive.number - numbers.start].max()
+            rounds = int(min(slots // len(alive), max(1, most_segments - done)))
+            segment = engine.trail(alive, key, refresh.steps, refresh.duration, rounds)
         else:
             segment = engine.advance(alive, key, refresh.steps, refresh.duration)
         going = ledger.enter(segment, reading, most_segments)
@@ -135,7 +140,7 @@ class _Ledger:
         self.pending_rows = 0
 
     def enter(self, segment: Segment, reading: Reading | None, most_segments: float) -> np.ndarray:
-        """Record a segment, and return which of its paths go on."""
+        """Record segments, each path's in order, and return those from which a path goes on."""
         sums, rows = self.outcomes, segment.start.number - self.first
         if reading is not None:
             self._add_martingales(segment, reading)
@@ -146,11 +151,13 @@ class _Ledger:
             self.pending_rows += len(segment)
             if self.pending_rows >= self.batch // 2:
                 self.settle()
-        sums.cost[rows] += segment.running_cost + segment.terminal_cost
-        sums.time[rows], sums.steps[rows] = segment.end.time, segment.end.steps
-        sums.segments[rows] += 1
-        sums.stop[rows] = segment.stop
-        going = segment.stop == RUNNING
+        np.add.at(sums.cost, rows, segment.running_cost + segment.terminal_cost)
+        np.add.at(sums.segments, rows, 1.0)
+        last = np.append(rows[1:] != rows[:-1], True)
+        ends = rows[last]
+        sums.time[ends], sums.steps[ends] = segment.end.time[last], segment.end.steps[last]
+        sums.stop[ends] = segment.stop[last]
+        going = last & (segment.stop == RUNNING)
         cut = going & (sums.segments[rows] >= most_segments)
         if self.guide is not None and cut.any():
             sums.rest[rows[cut]] = self.guide.read(segment.end[cut]).value.cpu().numpy()

@@ -64,9 +64,18 @@ class Engine(ABC):
         exp(−u·ΔW − ½|u|² Δt) is exact for the discrete chain. A path's noise depends only on
         `key`, its number and its step count.
         """
+        work = self._load(paths, duration, u)
+        self._run(work, key, steps)
+        return self._unload(paths, work)
+
+    def trail(self, paths: Paths, key: int, steps: int, duration: float, rounds: int) -> Segment:
+        """One to `rounds` uncontrolled segments of each path, path by path and in order."""
+        return self.advance(paths, key, steps, duration)
+
+    def _load(self, paths: Paths, duration: float | np.ndarray, u: np.ndarray | None) -> Work:
         n, rotation = len(paths), self.frame.rotation
         u = np.zeros((n, 0), np.float32) if u is None else np.ascontiguousarray(u, np.float32)
-        work = Work(
+        return Work(
             x=paths.x.copy() if rotation is None else _rotate(paths.x, rotation),
             time=paths.time.copy(),
             number=np.ascontiguousarray(paths.number),
@@ -78,8 +87,9 @@ class Engine(ABC):
             dw=np.zeros(paths.x.shape, np.float32),
             stop=np.empty(n, np.int64),
         )
-        self._run(work, key, steps)
-        x, dw = work.x, work.dw
+
+    def _unload(self, paths: Paths, work: Work) -> Segment:
+        x, dw, rotation = work.x, work.dw, self.frame.rotation
         if rotation is not None:
             x, dw = _rotate(x, rotation.T), _rotate(dw, rotation.T)
         work.stop[~np.isfinite(work.cost)] = BLOWN_UP

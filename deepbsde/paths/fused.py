@@ -8,6 +8,7 @@ from deepbsde.paths import kernel
 from deepbsde.paths.compiling import address_of
 from deepbsde.paths.engine import Engine, Work
 from deepbsde.paths.scheme import Scheme
+from deepbsde.paths.segments import Paths, Segment
 from deepbsde.paths.threads import parallel_map, thread_count
 from deepbsde.problems.functions import Constant, Native
 from deepbsde.problems.problem import Problem
@@ -39,6 +40,17 @@ class FusedEngine(Engine):
 
     def stride(self, paths: int) -> int:
         return max(64, int(5e7 / (paths * (self.problem.dim + 20))))
+
+    def trail(self, paths: Paths, key: int, steps: int, duration: float, rounds: int) -> Segment:
+        starts = paths[np.repeat(np.arange(len(paths)), rounds)]
+        work, tables = self._load(starts, duration, None), (self.ladder, self.tables)
+        arrays = tuple(vars(work).values())
+        used = kernel.run_on(arrays, rounds, key, steps, self._functions, self._rule, tables)
+        segment = self._unload(starts[used], work[used])
+        later = np.flatnonzero(np.flatnonzero(used) % rounds)
+        for name, column in vars(segment.start).items():
+            column[later] = getattr(segment.end, name)[later - 1]
+        return segment
 
     def _run(self, work: Work, key: int, steps: int) -> None:
         def run(part: Work) -> None:

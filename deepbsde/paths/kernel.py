@@ -218,3 +218,26 @@ def run(work: Any, key: int, most_steps: int, functions: Any, rule: Any, exact: 
         counts[n] += taken
     # numba frees an array after its last use by name, which would leave the pointers dangling.
     scratch[0] = buffer[0]
+
+
+@jit
+def run_on(
+    work: Any, rounds: int, key: int, most_steps: int, functions: Any, rule: Any, exact: Any
+) -> np.ndarray:
+    """Each path has `rounds` rows, and each row goes on from the last. Return the rows used."""
+    xs, times, numbers, counts, us, durations, elapseds, costs, dws, stops = work
+    used = np.zeros(len(xs), np.bool_)
+    for first in range(0, len(xs), rounds):
+        for n in range(first, first + rounds):
+            if n > first:
+                for i in range(xs.shape[1]):
+                    xs[n, i] = xs[n - 1, i]
+                times[n], counts[n] = times[n - 1], counts[n - 1]
+            m = n + 1
+            state = (xs[n:m], times[n:m], numbers[n:m], counts[n:m], us[n:m], durations[n:m])
+            sums = (elapseds[n:m], costs[n:m], dws[n:m], stops[n:m])
+            run(state + sums, key, most_steps, functions, rule, exact)
+            used[n] = True
+            if stops[n] != RUNNING or not abs(costs[n]) < math.inf:
+                break
+    return used
