@@ -104,6 +104,13 @@ def test_uncontrolled_paths_to_a_horizon_in_many_dimensions():
     assert solution.history[-1]["variance_reduction"] > 100
 
 
+def test_training_is_stable_in_a_thousand_dimensions():
+    problem = deepbsde.built_in("brownian_ball", dim=1000, radius=1000**0.5)
+    solution = deepbsde.solve(problem, max_steps=100)
+    assert solution.y0 == pytest.approx(10, rel=VALUE_ERROR)
+    assert solution.history[-1]["variance_reduction"] > 5
+
+
 @pytest.mark.parametrize(("length", "time"), [(1e3, 1e-3), (1e-3, 1e3)])
 def test_training_has_no_units(length, time):
     problem = interval(radius=length, eps=0.5 * length**2 / time)

@@ -21,6 +21,8 @@ _MODES = 16
 _MIXTURES = 6
 # Widths, as shares of a typical level, of the boundary layers that the features resolve.
 _LAYERS = (0.3, 0.08)
+# Every weight of a sum over all coordinates moves at the same rate, so wider sums are damped.
+_WIDEST_SUM = 100
 _TINY = 1e-12
 
 
@@ -87,7 +89,8 @@ class ValueNetwork(nn.Module):
         if len(self.rest):
             squares = scaled * scaled - 1
             norm = squares.mean(dim=1, keepdim=True)
-            features += [self.rest[0](scaled), self.rest[1](squares), norm]
+            damping = min(1.0, _WIDEST_SUM / x.shape[1]) ** 2
+            features += [self.rest[0](scaled) * damping, self.rest[1](squares) * damping, norm]
         levels = x[:, :0]
         if self.levels:
             levels = torch.stack([level(x) for level in self.levels], dim=1) / self.level_sizes

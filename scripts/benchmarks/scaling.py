@@ -68,7 +68,9 @@ def _units(quick: bool) -> Table:
 
 
 def _sizes(quick: bool) -> Table:
-    dim, paths, steps, dt = (2, 64, 5, 0.1) if quick else (100, 4000, 100, 0.02)
+    # The step resolves the thin boundary layer of dim 1000. A longer one would be checked there
+    # against finer steps instead of coarser ones, at four times the work.
+    dim, paths, steps, dt = (2, 64, 5, 0.1) if quick else (100, 1000, 100, 0.004)
     rows = []
     for case, (wider, more, longer) in list(_SIZES.items())[: 2 if quick else None]:
         # With eps = 0.05 the mean exit time is 10 R² / dim.
