@@ -168,3 +168,12 @@ def test_a_folder_that_cannot_be_used_is_explained(tmp_path, trained_mean):
     file.write_bytes(file.read_bytes()[:1000])
     with pytest.raises(InputError, match="truncated or damaged"):
         deepbsde.load(tmp_path)
+
+
+def test_training_can_be_watched_and_limited_in_time(capsys):
+    problem = deepbsde.built_in("ou_ball")
+    deepbsde.solve(problem, max_steps=20, progress=True)
+    assert capsys.readouterr().out.startswith("Step 20: Y0 ")
+    # The limit has passed before the first look at held-out paths.
+    assert not deepbsde.solve(problem, max_seconds=1e-3).history
+    assert not capsys.readouterr().out

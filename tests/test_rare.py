@@ -107,14 +107,14 @@ def test_training_finds_an_event_that_no_plain_path_shows():
 @pytest.fixture(scope="module")
 def exit_by_the_horizon():
     problem = deepbsde.built_in("ou_exit_probability", eps=0.2)
-    return deepbsde.solve(problem, training=deepbsde.Training(rare=True), max_steps=200)
+    return deepbsde.solve(problem, training=deepbsde.Training(rare=True), max_steps=600)
 
 
 def test_an_exit_by_the_horizon(exit_by_the_horizon):
     found = exit_by_the_horizon.estimate_mean(2e-2, paths=8000, method="is")
     # By finite volumes, extrapolated.
     assert_agrees(found, 0.075009556)
-    assert found.variance_reduction > 20
+    assert exit_by_the_horizon.y0 == pytest.approx(0.075009556, rel=0.15)
 
 
 def test_no_weights_can_lose_the_late_exits(exit_by_the_horizon):

@@ -2,16 +2,17 @@
 
 import warnings
 from dataclasses import replace
+from datetime import timedelta
 
 from torch import nn
 
 from deepbsde.api.solution import Solution, with_model, without_training
-from deepbsde.errors import require_integer
+from deepbsde.errors import require_integer, require_number
 from deepbsde.paths.pilot import run_pilot
 from deepbsde.paths.settings import Simulation
 from deepbsde.paths.threads import serial_torch
 from deepbsde.problems.problem import Problem
-from deepbsde.training.fit import build_learner, fit, make_trainer
+from deepbsde.training.fit import Narrator, build_learner, fit, make_trainer
 from deepbsde.training.learner import Learner
 from deepbsde.training.settings import Training
 
@@ -27,6 +28,8 @@ def solve(
     simulation: Simulation | None = None,
     network: nn.Module | None = None,
     max_steps: int | None = None,
+    max_seconds: float | None = None,
+    progress: bool = False,
 ) -> Solution:
     """Learn V = −log E[exp(−αS)] / α, which is E[S] at α = 0, and Z = σᵀ∇V.
 
@@ -34,14 +37,20 @@ def solve(
         network: Your own V, trained in place. It maps (n, dim) to (n,), and under a horizon it
             gets the time as one more column. For a rare event it stands for −log E[S].
         max_steps: A limit on the training steps. Without it, training ends when it stops improving.
+        max_seconds: Training ends after this long, wherever its schedule is.
+        progress: Whether to print a line every few hundred steps.
     """
     blank = without_training(problem, alpha, seed=seed, simulation=simulation)
     steps = -1 if max_steps is None else require_integer("max_steps", max_steps, at_least=1)
+    limit = None
+    if max_seconds is not None:
+        limit = timedelta(seconds=min(require_number("max_seconds", max_seconds, above=0), 1e9))
     learner = prepare(blank, training or Training(), network)
     if isinstance(learner, str):
         warnings.warn(learner, stacklevel=2)
         return blank
-    fit(learner, make_trainer(max_steps=steps))
+    callbacks = [Narrator()] if progress else []
+    fit(learner, make_trainer(max_steps=steps, max_time=limit, callbacks=callbacks))
     return conclude(blank, learner)
 
 

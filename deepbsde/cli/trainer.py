@@ -94,12 +94,12 @@ class _Bar(lightning.Callback):
         self.display, self.cycles = display, -1
 
     def on_train_batch_start(self, trainer: lightning.Trainer, learner: Any, *_: Any) -> None:
-        schedule, step, note = learner.schedule, trainer.global_step, ""
-        if learner.history:
-            last = learner.history[-1]
-            name = "−log E[S]" if learner.model.rare else "Y0"
-            note = f"{name} {last['y0']:.5g}, variance reduction {last['variance_reduction']:.3g}"
+        schedule, step, note = learner.schedule, trainer.global_step, learner.note
         if schedule.cycles != self.cycles and note and not self.display.console.is_terminal:
             self.display.say(f"Step {step}: {note}")
         self.cycles = schedule.cycles
         self.display.advance(f"training, cycle {self.cycles + 1}", step, schedule.end, note)
+
+    def on_train_end(self, trainer: lightning.Trainer, learner: Any) -> None:
+        if learner.schedule.finished:
+            self.display.say(f"Training ended at step {trainer.global_step}: {learner.note}")

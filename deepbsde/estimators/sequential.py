@@ -202,7 +202,13 @@ def _report(
     if estimate.half_width <= job.rtol * abs(value) or job.rtol == math.inf:
         return estimate
     if BIAS_ALLOWANCE * interval.sure_bias > interval.noise:
-        cure = "The time step's bias sets the width. Lower dt, or leave it unset."
+        cure = "The time step's bias sets the width. "
+        if job.simulation.dt is not None:
+            cure += "Lower dt, or leave it unset."
+        elif job.paths:
+            cure += "Leave evaluate.paths unset, so that the steps can shrink."
+        else:
+            cure += "Raise evaluate.max_seconds, so that there is time for shorter steps."
     else:
         cure = "Raise evaluate.paths." if job.paths else "Raise evaluate.max_seconds."
     width = estimate.half_width / abs(value) if value else math.inf

@@ -102,6 +102,21 @@ def make_trainer(**options: Any) -> lightning.Trainer:
         return lightning.Trainer(**(defaults | options))
 
 
+class Narrator(lightning.Callback):
+    """Prints each look at the held-out paths."""
+
+    def __init__(self) -> None:
+        self.told = 0
+
+    def on_train_batch_start(self, trainer: lightning.Trainer, learner: Any, *_: Any) -> None:
+        self.on_train_end(trainer, learner)
+
+    def on_train_end(self, trainer: lightning.Trainer, learner: Any) -> None:
+        if len(learner.history) > self.told:
+            self.told = len(learner.history)
+            print(f"Step {trainer.global_step}: {learner.note}", flush=True)
+
+
 def fit(learner: Learner, trainer: lightning.Trainer, checkpoint: Path | None = None) -> None:
     """Train until the schedule or one of the trainer's limits ends it."""
     per_epoch = len(learner.train_dataloader())

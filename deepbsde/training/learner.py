@@ -78,6 +78,14 @@ class Learner(lightning.LightningModule):
         elif (step - schedule.start) % (schedule.length // min(2 + 2 * schedule.cycles, 5)) == 0:
             self._look(_LOOK_PATHS)
 
+    @property
+    def note(self) -> str:
+        """The last look in a few words, or none before the first."""
+        if not self.history:
+            return ""
+        name, last = "−log E[S]" if self.model.rare else "Y0", self.history[-1]
+        return f"{name} {last['y0']:.5g}, variance reduction {last['variance_reduction']:.3g}"
+
     def keep_best(self) -> None:
         """After a finished schedule, go back to the weights of its best cycle."""
         if self.schedule.finished and self.best_weights is not None:
