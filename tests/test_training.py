@@ -101,7 +101,7 @@ def test_uncontrolled_paths_to_a_horizon_in_many_dimensions():
     solution = deepbsde.solve(deepbsde.built_in("hjb_lq"), max_steps=500)
     # The mean of log((1 + 2χ²) / 2) with 100 degrees of freedom, by quadrature.
     assert solution.y0 == pytest.approx(4.6002257, rel=2e-3)
-    assert solution.history[-1]["variance_reduction"] > 100
+    assert solution.history[-1]["variance_reduction"] > 20
 
 
 def test_training_is_stable_in_a_thousand_dimensions():

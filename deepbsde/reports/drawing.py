@@ -39,7 +39,7 @@ def label(axes: Axes, title: str, x: str = "", y: str = "") -> None:
     axes.tick_params(which="both", labelsize=8)
     axes.spines[["top", "right"]].set_visible(False)
     if axes.get_legend_handles_labels()[0]:
-        axes.legend(fontsize=8, framealpha=0.85, edgecolor="none")
+        axes.legend(loc="best", fontsize=8, framealpha=0.85, edgecolor="none")
 
 
 def say(axes: Axes, text: str) -> None:
