@@ -43,6 +43,8 @@ def _partial(node: Node, position: int) -> Node:
         floor = apply("sub", node, apply("mul", constant(_TIE), apply("abs", node)))
         winners = apply(">=", node.args[0], floor)
         return apply("mul", winners, apply("inverse", reduce("sum", winners, node.data)))
+    if node.op == "select" and position:
+        return apply("select", node.args[0], constant(position == 1), constant(position == 2))
     if OPERATIONS[node.op].symbolic is None:
         return constant(0)
     symbols, partial = _symbolic_partial(node.op, len(node.args), position)

@@ -99,6 +99,15 @@ def coordinate(position: int) -> Node:
     return _node("coordinate", (), position, (), 1)
 
 
+def time() -> Node:
+    return scalar_input("time")
+
+
+def scalar_input(name: str) -> Node:
+    """A number that each path brings beside its state. No formula is a polynomial in one."""
+    return _node("input", (), name, (), math.inf)
+
+
 def element(index: Index, runs: Sequence[Run]) -> Node:
     return _node("element", (), tuple(runs), (index,), 1)
 

@@ -63,6 +63,8 @@ OPERATIONS = {
     "max": Operation(torch.maximum, "{0} if ({0} > {1}) | ({0} != {0}) else {1}", "Max"),
     "min": Operation(torch.minimum, "{0} if ({0} < {1}) | ({0} != {0}) else {1}", "Min"),
     "atan2": Operation(torch.atan2, "math.atan2({0}, {1})", "atan2", cheap=False),
+    "floor": Operation(torch.floor, "math.floor({0})"),
+    "select": Operation(lambda c, a, b: torch.where(c != 0, a, b), "{1} if {0} != 0.0 else {2}"),
     "<": _indicator(operator.lt, "<"),
     "<=": _indicator(operator.le, "<="),
     ">": _indicator(operator.gt, ">"),

@@ -31,7 +31,7 @@ class Program:
         # Dropping a value after its last use keeps a long formula within the memory of a short one.
         self.last_use = last_use | dict.fromkeys(self.results, len(order))
 
-    def __call__(self, x: Tensor) -> list[Any]:
+    def __call__(self, x: Tensor, **inputs: Tensor) -> list[Any]:
         """The value of each root: a tensor, or a float for a plain number."""
         values: list[Any] = []
         # The gradient of each single column is as large as x; that of unbind is made only once.
@@ -39,6 +39,9 @@ class Program:
         for at, (op, data, sources) in enumerate(self.steps):
             if op == "coordinate":
                 values.append(x[:, data] if columns is None else columns[data])
+                continue
+            if op == "input":
+                values.append(inputs[data])
                 continue
             args = []
             for slot, missing in sources:
