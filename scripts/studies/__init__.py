@@ -1,0 +1,1 @@
+"""The parts of random_study.py: random problems, their true values, and the verdict."""
