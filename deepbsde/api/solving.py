@@ -12,9 +12,10 @@ from deepbsde.paths.pilot import run_pilot
 from deepbsde.paths.settings import Simulation
 from deepbsde.paths.threads import serial_torch
 from deepbsde.problems.problem import Problem
-from deepbsde.training.fit import Narrator, build_learner, fit, make_trainer
+from deepbsde.training.fit import build_learner
 from deepbsde.training.learner import Learner
 from deepbsde.training.settings import Training
+from deepbsde.training.trainer import Narrator, fit, make_trainer
 
 _PILOT_PATHS = 1024
 

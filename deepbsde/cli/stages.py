@@ -69,7 +69,7 @@ def _train(plan: Plan, display: Display) -> Solution:
     from deepbsde.api.solving import conclude, prepare
     from deepbsde.cli.checkpoints import require_fit
     from deepbsde.cli.trainer import build_trainer
-    from deepbsde.training.fit import fit
+    from deepbsde.training.trainer import fit
 
     assert plan.training is not None
     display.advance("pilot paths", 0, None)

@@ -16,7 +16,7 @@ from deepbsde.cli.console import Display
 from deepbsde.cli.job import Job
 from deepbsde.cli.overrides import suggestion
 from deepbsde.errors import InputError, require_choice, require_integer, require_number
-from deepbsde.training.fit import make_trainer
+from deepbsde.training.trainer import make_trainer
 
 # The run or the network sets these itself, or they would break the schedule's count of steps.
 _RESERVED = {
