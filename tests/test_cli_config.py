@@ -10,11 +10,11 @@ from hydra.types import RunMode
 from omegaconf import OmegaConf
 
 import deepbsde
+from deepbsde.cli.checked_job import check_job
 from deepbsde.cli.job import flattened, make_job
 from deepbsde.cli.launch import CONFIG, hydra_app
 from deepbsde.cli.main import main
 from deepbsde.cli.overrides import translate
-from deepbsde.cli.plan import make_plan
 from deepbsde.problems.catalogue import BUILT_IN
 
 ELLIPSE = f"problem_file={ROOT / 'problems' / 'rotating_ellipse.yaml'}"
@@ -26,13 +26,13 @@ def compose(*arguments):
         return app.compose_config(CONFIG, translate(list(arguments), sweep=False), RunMode.RUN)
 
 
-def plan(folder, *arguments):
-    return make_plan(make_job("train", "", compose(*arguments), [], folder, folder))
+def checked(folder, *arguments):
+    return check_job(make_job("train", "", compose(*arguments), [], folder, folder))
 
 
 @pytest.mark.parametrize("choice", CHOICES)
-def test_every_config_makes_a_plan(choice, tmp_path):
-    assert plan(tmp_path, ELLIPSE if choice == "problem=file" else choice).training
+def test_every_config_passes_the_checks(choice, tmp_path):
+    assert checked(tmp_path, ELLIPSE if choice == "problem=file" else choice).training
 
 
 @pytest.mark.parametrize("name", BUILT_IN)
@@ -42,7 +42,7 @@ def test_a_problems_config_holds_its_defaults(name):
 
 
 def test_the_defaults_are_the_librarys(tmp_path):
-    made = plan(tmp_path)
+    made = checked(tmp_path)
     assert (made.training, made.evaluation) == (deepbsde.Training(), deepbsde.Evaluation())
     assert made.solution.simulation == deepbsde.Simulation()
     assert made.solution.problem.recipe["name"] == "brownian_ball"
@@ -50,12 +50,12 @@ def test_the_defaults_are_the_librarys(tmp_path):
 
 def test_every_key_is_documented(tmp_path):
     page = (ROOT / "docs" / "commands.md").read_text()
-    keys = flattened(plan(tmp_path).job.settings)
+    keys = flattened(checked(tmp_path).job.settings)
     assert not [key for key in keys if not key.startswith("problem") and f"`{key}`" not in page]
 
 
 def test_numbers_as_people_write_them(tmp_path):
-    made = plan(
+    made = checked(
         tmp_path, "evaluate.paths=1e5", "trainer.max_steps=2.5e3", "problem.dim=2", "problem.x0=.5"
     )
     assert (made.evaluation.paths, made.job.settings["trainer"]["max_steps"]) == (100_000, 2500)
@@ -68,7 +68,7 @@ def test_a_files_parameters_need_no_plus_and_its_path_no_quotes(key, tmp_path):
     file.write_text(
         "{variables: [x, y], parameters: {ω: 2}, sigma: ω, running_cost: 1, horizon: 1, x0: 0}"
     )
-    problem = plan(
+    problem = checked(
         tmp_path, f"problem_file={file}", f"{key}=3", "problem.x0=[1,2]"
     ).solution.problem
     assert (problem.sigma.tolist(), problem.x0.tolist()) == ([3, 3], [1, 2])

@@ -9,7 +9,7 @@ import lightning
 import torch
 from lightning.pytorch.plugins import CheckpointIO
 
-from deepbsde.cli import folders, ranks, signals
+from deepbsde.cli import folders, process_group, signals
 from deepbsde.cli.job import Job
 from deepbsde.errors import InputError
 from deepbsde.files import load_tensors, write_atomically
@@ -54,7 +54,7 @@ class Checkpoints(lightning.Callback):
         if trainer.global_step % STEPS_PER_RECORD or not trainer.global_step:
             return
         due = time.monotonic() - self.saved_at >= self.job.settings["checkpoint_seconds"]
-        anyone_due, number = ranks.highest(int(due), signals.received())
+        anyone_due, number = process_group.highest(int(due), signals.received())
         if anyone_due or number:
             self._save(trainer)
         if number:

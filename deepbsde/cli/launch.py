@@ -15,13 +15,13 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from deepbsde.cli import folders, ranks, schema, stages
-from deepbsde.cli.follower import follow
+from deepbsde.cli import folders, process_group, schema, stages
+from deepbsde.cli.checked_job import check_job
 from deepbsde.cli.job import make_job
 from deepbsde.cli.overrides import key_of, quoted, suggestion, translate
-from deepbsde.cli.plan import make_plan
 from deepbsde.cli.sweep import run_sweep
 from deepbsde.cli.usage import CONF
+from deepbsde.cli.worker_rank import run_worker
 from deepbsde.errors import DeepBSDEError, InputError
 
 CONFIG = "config"
@@ -30,10 +30,10 @@ CONFIG = "config"
 def launch(command: str, program: str, options: argparse.Namespace) -> int:
     """Run `command` with the parsed `options`, and return the exit code."""
     sweep = options.multirun or "hydra.mode=MULTIRUN" in options.overrides
-    if sweep and ranks.under_torchrun():
+    if sweep and process_group.under_torchrun():
         raise InputError("A sweep cannot run under torchrun: each of its jobs starts its own ranks")
-    if ranks.is_follower():
-        follow()
+    if process_group.is_worker():
+        run_worker()
         return 0
     overrides = translate(options.overrides, sweep)
     if options.config_dir is not None:
@@ -60,7 +60,7 @@ def _run_once(
     if command == "train" and job.source and "hydra.run.dir" not in map(key_of, overrides):
         job = replace(job, folder=job.source)
     # Checked before Hydra makes the folder, so that a mistake leaves nothing behind.
-    plan = make_plan(job)
+    checked = check_job(job)
     folders.create(job.folder)
     pinned = [f"hydra.run.dir={quoted(job.folder)}"]
     if (job.folder / folders.SETTINGS).exists() and (job.source or command == "evaluate"):
@@ -69,7 +69,7 @@ def _run_once(
 
     def task(_: DictConfig) -> None:
         try:
-            stages.run(plan)
+            stages.run(checked)
         except (DeepBSDEError, OSError) as error:
             # Raised through Hydra, it would get a second message of Hydra's own.
             failures.append(error)

@@ -12,8 +12,8 @@ from typing import Any
 from deepbsde.api.solution import Solution
 from deepbsde.api.storage import SOLUTION_FILE
 from deepbsde.cli import folders
+from deepbsde.cli.checked_job import CheckedJob
 from deepbsde.cli.job import Job, flattened
-from deepbsde.cli.plan import Plan
 from deepbsde.estimators.estimate import Estimate, Result
 from deepbsde.files import write_json, write_text
 from deepbsde.reports import tables
@@ -22,11 +22,11 @@ PROFILE = "profile.csv"
 _SUMMARY_FIGURE, _PROFILE_FIGURE = "summary.png", "profile.png"
 
 
-def write_inputs(plan: Plan) -> None:
+def write_inputs(checked: CheckedJob) -> None:
     """Record what is asked, and move aside whatever this run would otherwise overwrite."""
-    job = plan.job
+    job = checked.job
     stale = [folders.RESULT, PROFILE, _SUMMARY_FIGURE, _PROFILE_FIGURE]
-    folders.set_aside(job.folder, *stale, *([SOLUTION_FILE] if plan.training else []))
+    folders.set_aside(job.folder, *stale, *([SOLUTION_FILE] if checked.training else []))
     # An evaluation that writes into a training run's folder leaves that run's records alone.
     if job.command == "evaluate" and (job.folder / folders.SETTINGS).exists():
         return
@@ -37,8 +37,8 @@ def write_inputs(plan: Plan) -> None:
         write_json(job.folder / folders.SETTINGS, content)
 
 
-def write_result(plan: Plan, result: Result) -> None:
-    job, problem = plan.job, plan.solution.problem
+def write_result(checked: CheckedJob, result: Result) -> None:
+    job, problem = checked.job, checked.solution.problem
     about = {
         "problem": {**(problem.recipe or {}), "dim": problem.dim, "x0": problem.x0.tolist()},
         "settings": {key: value for key, value in job.settings.items() if key != "problem_text"},
@@ -67,16 +67,18 @@ def read_result(job: Job) -> Result | None:
         return None
 
 
-def write_pictures(plan: Plan, solution: Solution, result: Result, profile: list[Estimate]) -> None:
+def write_pictures(
+    checked: CheckedJob, solution: Solution, result: Result, profile: list[Estimate]
+) -> None:
     """The figures, and TensorBoard's row of hyperparameters."""
-    job, drawn = plan.job, {}
+    job, drawn = checked.job, {}
     drawn["summary"] = save_figure(
         job.folder / _SUMMARY_FIGURE, lambda figures: figures.run_figure(solution, result)
     )
-    if plan.starts is not None:
+    if checked.starts is not None:
         drawn["profile"] = save_figure(
             job.folder / _PROFILE_FIGURE,
-            lambda figures: figures.profile_figure(plan.starts, profile, solution),
+            lambda figures: figures.profile_figure(checked.starts, profile, solution),
         )
     if not job.settings["trainer"]["logger"]:
         return

@@ -2,99 +2,104 @@
 
 from deepbsde.api.solution import Solution
 from deepbsde.api.storage import SOLUTION_FILE
-from deepbsde.cli import folders, outputs, ranks, signals
+from deepbsde.cli import folders, outputs, process_group, signals
+from deepbsde.cli.checked_job import CheckedJob
 from deepbsde.cli.console import Display
 from deepbsde.cli.job import Job
-from deepbsde.cli.plan import Plan
 from deepbsde.errors import InputError
 from deepbsde.estimators.estimate import Estimate, Result
 from deepbsde.files import write_csv
 from deepbsde.reports import tables
 
 
-def run(plan: Plan) -> Result:
+def run(checked: CheckedJob) -> Result:
     """Do the job as rank 0, with as many other ranks as it asks for."""
-    job, display = plan.job, Display(plan.job.quiet)
+    job, display = checked.job, Display(checked.job.quiet)
     display.say(f"Run folder: {folders.shown(job.folder)}")
-    if (result := _finished(plan)) is not None:
+    if (result := _finished(checked)) is not None:
         display.say("This run had finished already. Its result:")
         display.show(tables.result_table(result))
         return result
     try:
-        with ranks.leading(job):
-            solution, result, profile = compute(plan)
+        with process_group.leading(job):
+            solution, result, profile = compute(checked)
     except BaseException as error:
         # A signal that reaches every rank shows here as whatever the loss of a rank causes.
         if number := error.number if isinstance(error, signals.Interrupted) else signals.received():
             raise signals.Interrupted(number, _how_to_resume(job)) from None
         raise
-    outputs.write_pictures(plan, solution, result, profile)
+    outputs.write_pictures(checked, solution, result, profile)
     display.say(f"Results: {folders.shown(job.folder / folders.RESULT)}")
     return result
 
 
-def compute(plan: Plan) -> tuple[Solution, Result, list[Estimate]]:
+def compute(checked: CheckedJob) -> tuple[Solution, Result, list[Estimate]]:
     """The part that every rank runs. Rank 0 writes each thing as soon as it is known."""
-    job, first, profile = plan.job, ranks.is_first(), []
+    job, first, profile = checked.job, process_group.is_first(), []
     # No rank may still be looking at the folder when rank 0 starts to change it.
-    ranks.highest(0)
+    process_group.highest(0)
     if first:
-        outputs.write_inputs(plan)
+        outputs.write_inputs(checked)
     with Display(job.quiet, job.settings["trainer"]["enable_progress_bar"]) as display:
 
         def progress(stage: str, done: int, total: int) -> None:
             signals.check()
             display.advance(stage.replace("_", " "), done, total)
 
-        solution = plan.solution if plan.training is None else _train(plan, display)
+        solution = checked.solution if checked.training is None else _train(checked, display)
         if first and job.command == "train" and not (job.folder / SOLUTION_FILE).exists():
             solution.save(job.folder)
         signals.check()
         display.advance("pilot paths", 0, None)
-        result = solution.evaluate(plan.evaluation, progress)
+        result = solution.evaluate(checked.evaluation, progress)
         if first:
-            outputs.write_result(plan, result)
+            outputs.write_result(checked, result)
         display.show(tables.result_table(result))
-        if plan.starts is not None:
-            profile = solution.profile(plan.starts, plan.evaluation, progress)
+        if checked.starts is not None:
+            profile = solution.profile(checked.starts, checked.evaluation, progress)
             if first:
-                rows = tables.profile_rows(plan.starts, profile)
+                rows = tables.profile_rows(checked.starts, profile)
                 write_csv(job.folder / outputs.PROFILE, rows)
-            display.show(tables.profile_table(plan.starts, profile))
+            display.show(tables.profile_table(checked.starts, profile))
     return solution, result, profile
 
 
-def _train(plan: Plan, display: Display) -> Solution:
+def _train(checked: CheckedJob, display: Display) -> Solution:
     # An evaluation does without Lightning, which is slow to import.
     from deepbsde.api.solving import conclude, prepare
     from deepbsde.cli.checkpoints import require_fit
     from deepbsde.cli.trainer import build_trainer
     from deepbsde.training.trainer import fit
 
-    assert plan.training is not None
+    assert checked.training is not None
     display.advance("pilot paths", 0, None)
-    learner = prepare(plan.solution, plan.training)
+    learner = prepare(checked.solution, checked.training)
     if isinstance(learner, str):
         display.say(learner)
-        return plan.solution
-    method, rare = plan.evaluation.method, learner.model.rare
-    if (method == "cv" and rare) or (method == "is" and not rare and not plan.solution.alpha):
+        return checked.solution
+    method, rare = checked.evaluation.method, learner.model.rare
+    if (method == "cv" and rare) or (method == "is" and not rare and not checked.solution.alpha):
         reason = "this is a rare event" if rare else "it needs alpha > 0 or a rare event"
         raise InputError(f"evaluate.method={method} does not apply: {reason}")
-    if plan.checkpoint is not None:
-        require_fit(learner, plan.checkpoint)
+    if checked.checkpoint is not None:
+        require_fit(learner, checked.checkpoint)
     signals.check()
     with signals.deferred():
-        fit(learner, build_trainer(plan.job, display), plan.checkpoint)
-    return conclude(plan.solution, learner)
+        fit(learner, build_trainer(checked.job, display), checked.checkpoint)
+    return conclude(checked.solution, learner)
 
 
-def _finished(plan: Plan) -> Result | None:
+def _finished(checked: CheckedJob) -> Result | None:
     """The result of a resumed run that has nothing left to do."""
-    job = plan.job
-    if job.command != "train" or plan.training or job.changed("evaluate") or job.changed("profile"):
+    job = checked.job
+    if (
+        job.command != "train"
+        or checked.training
+        or job.changed("evaluate")
+        or job.changed("profile")
+    ):
         return None
-    if plan.starts is not None and not (job.folder / outputs.PROFILE).exists():
+    if checked.starts is not None and not (job.folder / outputs.PROFILE).exists():
         return None
     return outputs.read_result(job)
 

@@ -23,11 +23,11 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig, OmegaConf
 
-from deepbsde.cli import folders, outputs, ranks, signals, stages
+from deepbsde.cli import folders, outputs, process_group, signals, stages
+from deepbsde.cli.checked_job import build_problem, check_job
 from deepbsde.cli.console import Display
 from deepbsde.cli.job import make_job
 from deepbsde.cli.overrides import key_of, quoted, unescaped
-from deepbsde.cli.plan import build_problem, make_plan
 from deepbsde.errors import DeepBSDEError
 from deepbsde.estimators.estimate import Result
 from deepbsde.files import write_csv, write_text
@@ -73,7 +73,7 @@ class _Task:
             with signals.catching(), signals.deferred(False), _polling(self._obey):
                 overrides, cwd = list(hydra.overrides.task), Path(hydra.runtime.cwd)
                 job = make_job(self.command, self.program, config, overrides, folder, cwd)
-                result = stages.run(make_plan(replace(job, quiet=self.parallel)))
+                result = stages.run(check_job(replace(job, quiet=self.parallel)))
             if self.parallel:
                 self._tell(hydra.job.num, f"{label} is done.")
             return replace(outcome, settings=job.settings, result=result)
@@ -137,7 +137,7 @@ def run_sweep(
         keys = [override.key_or_group for override in swept]
         task = _Task(command, program, keys, Path(notes), launcher != "BasicLauncher", _process())
         try:
-            with signals.deferred(), ranks.environment(**threads), _polling(task.relay):
+            with signals.deferred(), process_group.environment(**threads), _polling(task.relay):
                 batches = app.multirun(name, task, [*overrides, *pinned])
         except RuntimeError as error:
             # So joblib and submitit report a job whose process was killed.
@@ -193,12 +193,12 @@ def _process() -> tuple[str, int]:
 
 
 @contextlib.contextmanager
-def _polling(look: Callable[[], None]) -> Iterator[None]:
+def _polling(action: Callable[[], None]) -> Iterator[None]:
     over = threading.Event()
 
     def poll() -> None:
         while not over.wait(_POLL_SECONDS):
-            look()
+            action()
 
     thread = threading.Thread(target=poll, daemon=True)
     thread.start()

@@ -10,7 +10,7 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
 
-from deepbsde.cli import ranks
+from deepbsde.cli import process_group
 from deepbsde.cli.checkpoints import AtomicFiles, Checkpoints
 from deepbsde.cli.console import Display
 from deepbsde.cli.job import Job
@@ -72,12 +72,12 @@ def _passed_on(options: dict[str, Any]) -> dict[str, Any]:
 
 def build_trainer(job: Job, display: Display) -> lightning.Trainer:
     options = job.settings["trainer"]
-    passed, several = _passed_on(options), ranks.count(options) > 1
+    passed, several = _passed_on(options), process_group.size(options) > 1
     if not several or passed["strategy"] == "auto":
         passed["strategy"] = "ddp" if several else "auto"
     # The ranks exist already. Naming the environment keeps Lightning from looking for Slurm's.
     cluster = TorchElasticEnvironment() if several else LightningEnvironment()
-    logged = options["logger"] and ranks.is_first()
+    logged = options["logger"] and process_group.is_first()
     return make_trainer(
         **passed,
         default_root_dir=job.folder,

@@ -35,7 +35,7 @@ def under_torchrun() -> bool:
     return "TORCHELASTIC_RUN_ID" in os.environ and int(os.environ.get("WORLD_SIZE", 1)) > 1
 
 
-def is_follower() -> bool:
+def is_worker() -> bool:
     """Whether torchrun started this process as a rank other than 0."""
     return under_torchrun() and os.environ["RANK"] != "0"
 
@@ -44,7 +44,7 @@ def is_first() -> bool:
     return not dist.is_initialized() or dist.get_rank() == 0
 
 
-def count(trainer: dict[str, Any]) -> int:
+def size(trainer: dict[str, Any]) -> int:
     """The number of ranks that the `trainer` settings ask for."""
     devices = trainer["devices"]
     nodes = require_integer("trainer.num_nodes", trainer["num_nodes"], at_least=1)
@@ -89,17 +89,17 @@ def environment(**variables: str) -> Iterator[None]:
 @contextlib.contextmanager
 def leading(job: Job) -> Iterator[None]:
     """Within this, the other ranks that `job` asks for are alive, and work on it too."""
-    total = count(job.settings["trainer"])
+    total = size(job.settings["trainer"])
     with contextlib.ExitStack() as stack:
         if total > 1:
             if not under_torchrun():
                 stack.enter_context(_local_ranks(total))
-            stack.enter_context(group(job))
+            stack.enter_context(joined(job))
         yield
 
 
 @contextlib.contextmanager
-def group(job: Job | None = None) -> Iterator[Job]:
+def joined(job: Job | None = None) -> Iterator[Job]:
     """Join the group that the environment describes, and share the job of rank 0."""
     rank, total = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
     store = dist.FileStore(os.environ[_STORE], total) if _STORE in os.environ else None
@@ -157,7 +157,7 @@ def _local_ranks(total: int) -> Iterator[None]:
 def _start(rank: int) -> subprocess.Popen[str]:
     # In a session of its own a rank misses Ctrl-C, and hears of it from rank 0 at a safe step.
     return subprocess.Popen(
-        [sys.executable, "-P", "-m", "deepbsde.cli.follower"],
+        [sys.executable, "-P", "-m", "deepbsde.cli.worker_rank"],
         env=os.environ | {"RANK": str(rank), "LOCAL_RANK": str(rank)},
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,

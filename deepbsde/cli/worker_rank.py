@@ -3,25 +3,25 @@
 import sys
 from dataclasses import replace
 
-from deepbsde.cli import ranks, signals
-from deepbsde.cli.plan import make_plan
+from deepbsde.cli import process_group, signals
+from deepbsde.cli.checked_job import check_job
 from deepbsde.cli.stages import compute
 from deepbsde.errors import DeepBSDEError
 
 
-def follow() -> None:
-    with ranks.group() as job:
-        compute(make_plan(replace(job, quiet=True)))
+def run_worker() -> None:
+    with process_group.joined() as job:
+        compute(check_job(replace(job, quiet=True)))
 
 
 def _main() -> int:
     """Standard output goes to rank 0: first a sign of life, then the cause of a failure."""
-    ranks.end_with_parent()
+    process_group.end_with_parent()
     print("ready", flush=True)
     try:
         with signals.catching():
-            follow()
-    except ranks.LostRankError:
+            run_worker()
+    except process_group.LostRankError:
         return 1
     except (DeepBSDEError, signals.Interrupted) as error:
         print(error)

@@ -8,7 +8,7 @@ import numpy as np
 
 from deepbsde.api.solution import Solution, without_training
 from deepbsde.api.storage import SOLUTION_FILE, load
-from deepbsde.cli import folders, ranks
+from deepbsde.cli import folders, process_group
 from deepbsde.cli.job import LIMITS, Job, difference
 from deepbsde.errors import InputError, require_integer, require_number
 from deepbsde.estimators.estimate import Evaluation
@@ -24,8 +24,8 @@ _MOST_PROFILE_POINTS = 10_000
 
 
 @dataclass(frozen=True)
-class Plan:
-    """A checked job.
+class CheckedJob:
+    """A job that can run, with the objects that it runs on.
 
     Attributes:
         solution: What training starts from, or, if `training` is None, what is evaluated.
@@ -51,7 +51,7 @@ def build_problem(settings: dict[str, Any]) -> Problem:
     return rebuild({"name": keys.pop("name"), "keys": keys})
 
 
-def make_plan(job: Job) -> Plan:
+def check_job(job: Job) -> CheckedJob:
     settings = job.settings
     simulation = Simulation(settings["engine"], settings["integrator"], settings["dt"])
     problem = build_problem(settings)
@@ -59,23 +59,23 @@ def make_plan(job: Job) -> Plan:
         problem, settings["alpha"], seed=settings["seed"], simulation=simulation
     )
     evaluation = Evaluation(**settings["evaluate"])
-    plan = Plan(job, blank, None, None, evaluation, _starts(settings["profile"], problem))
-    ranks.count(settings["trainer"])
+    checked = CheckedJob(job, blank, None, None, evaluation, _starts(settings["profile"], problem))
+    process_group.size(settings["trainer"])
     if job.command == "evaluate":
-        return plan if job.source is None else replace(plan, solution=_trained(job, blank))
+        return checked if job.source is None else replace(checked, solution=_trained(job, blank))
 
     from deepbsde.cli.trainer import check_options  # Lightning is slow to import.
 
     require_number("checkpoint_seconds", settings["checkpoint_seconds"], at_least=0)
     check_options(settings["trainer"])
-    plan = replace(plan, training=Training(loss=settings["loss"], **settings["training"]))
+    checked = replace(checked, training=Training(loss=settings["loss"], **settings["training"]))
     taken = any((job.folder / name).exists() for name in (folders.CHECKPOINT, SOLUTION_FILE))
     if taken and not (job.source and job.source.samefile(job.folder)):
         raise InputError(
             f"{folders.shown(job.folder)} already holds a run. Name another folder, or go on "
             f"with that run: resume={folders.shown(job.folder)}"
         )
-    return plan if job.source is None else _resumed(plan, job.source)
+    return checked if job.source is None else _resumed(checked, job.source)
 
 
 def _starts(profile: dict[str, Any], problem: Problem) -> np.ndarray | None:
@@ -113,8 +113,8 @@ def _trained(job: Job, blank: Solution) -> Solution:
     return replace(solution, seed=blank.seed, simulation=blank.simulation)
 
 
-def _resumed(plan: Plan, source: Path) -> Plan:
-    job, path = plan.job, source / folders.CHECKPOINT
+def _resumed(checked: CheckedJob, source: Path) -> CheckedJob:
+    job, path = checked.job, source / folders.CHECKPOINT
     content = load_tensors(path, folders.CHECKPOINT_FORMAT) if path.exists() else None
     if content is not None:
         if not {"settings", "learner", "state_dict", "global_step"} <= content.keys():
@@ -123,7 +123,7 @@ def _resumed(plan: Plan, source: Path) -> Plan:
             raise InputError(f"{folders.shown(path)} belongs to another run, one with {words}")
     new_limit = any(job.changed(f"trainer.{key}") for key in LIMITS)
     if (source / SOLUTION_FILE).exists() and not new_limit:
-        return replace(plan, solution=_trained(job, plan.solution), training=None)
+        return replace(checked, solution=_trained(job, checked.solution), training=None)
     if content is None:
         raise InputError(
             f"{folders.shown(source)} has no checkpoint yet, so there is nothing to resume. "
@@ -134,4 +134,4 @@ def _resumed(plan: Plan, source: Path) -> Plan:
     for key, done in reached.items():
         if job.changed(f"trainer.{key}") and 0 < job.settings["trainer"][key] <= done:
             raise InputError(f"trainer.{key} must be more than the {done} that the run has made")
-    return replace(plan, checkpoint=path)
+    return replace(checked, checkpoint=path)
