@@ -1,7 +1,9 @@
 """Small jobs for the tests of the command line, in this process or in a new one."""
 
+import csv
 import json
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -10,6 +12,7 @@ from pathlib import Path
 import torch
 
 from deepbsde.cli.main import main
+from deepbsde.training.learner import Learner
 
 ROOT = Path(__file__).parents[1]
 # Brownian motion in the unit disc with σ = 1, whose mean exit time is (1 − |x|²) / 2.
@@ -46,6 +49,26 @@ def same_weights(first, second):
     return a.keys() == b.keys() and all(torch.equal(a[name], b[name]) for name in a)
 
 
+def signal_at(patch, step, number):
+    original = Learner.training_step
+
+    def training_step(self, batch, batch_idx):
+        if self.global_step == step:
+            signal.raise_signal(number)
+        return original(self, batch, batch_idx)
+
+    patch.setattr(Learner, "training_step", training_step)
+
+
+def saved_step(folder):
+    path = folder / "checkpoint.pt"
+    return torch.load(path, weights_only=True)["global_step"] if path.exists() else 0
+
+
+def summary(folder):
+    return list(csv.DictReader((folder / "sweep.csv").read_text().splitlines()))
+
+
 def start(command, *arguments, cwd):
     return subprocess.Popen(
         [sys.executable, ROOT / "scripts" / f"{command}.py", *arguments],
@@ -58,14 +81,19 @@ def start(command, *arguments, cwd):
 
 
 def wait_for(path, process):
+    wait_until(path.exists, process)
+
+
+def wait_until(condition, process):
+    """Return the first true value of `condition`, which must come while `process` lives."""
     # The bound only keeps a broken run from hanging the suite.
     for _ in range(30_000):
-        if path.exists():
-            return
+        if value := condition():
+            return value
         assert process.poll() is None, process.communicate()
         time.sleep(0.01)
     process.kill()
-    raise AssertionError(f"{path} never appeared")
+    raise AssertionError(f"{condition} never came true")
 
 
 def processes_in(folder):

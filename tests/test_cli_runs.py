@@ -7,13 +7,12 @@ import signal
 
 import pytest
 import torch
-from command_line import ROUGH, SMALL, agrees, result, run, same_weights
+from command_line import ROUGH, SMALL, agrees, result, run, same_weights, signal_at
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import deepbsde
 from deepbsde.cli import outputs
 from deepbsde.cli.main import main
-from deepbsde.training.learner import Learner
 
 # Long enough to pass the end of an epoch, where Lightning's counters turn over.
 JOB = [*SMALL, "alpha=0.5", "trainer.max_steps=300"]
@@ -35,17 +34,6 @@ def copied(finished, tmp_path):
 def no_pictures(finished, monkeypatch):
     """They are slow, and `finished` has them."""
     monkeypatch.setattr(outputs, "write_pictures", lambda *_: None)
-
-
-def signal_at(patch, step, number):
-    original = Learner.training_step
-
-    def training_step(self, batch, batch_idx):
-        if self.global_step == step:
-            signal.raise_signal(number)
-        return original(self, batch, batch_idx)
-
-    patch.setattr(Learner, "training_step", training_step)
 
 
 def test_a_run_leaves_its_answer_and_its_network(finished):

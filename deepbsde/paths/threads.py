@@ -1,10 +1,13 @@
 """One pool of threads for all parallel work, so that cores are never oversubscribed."""
 
 import contextlib
+import functools
+import math
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import TypeVar
 
 import torch
@@ -16,12 +19,41 @@ _local = threading.local()
 
 
 def thread_count() -> int:
-    """The cores that this process may use, or fewer if OMP_NUM_THREADS says so."""
+    """The cores that this process may use, or fewer if a CPU quota or OMP_NUM_THREADS says so."""
     if getattr(_local, "serial", False):
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    limit = os.environ.get("OMP_NUM_THREADS", "")
-    return max(1, min(cores or 1, int(limit)) if limit.isdigit() else cores or 1)
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    limit = min(cores or 1, cpu_quota(), int(asked) if asked.isdigit() else math.inf)
+    return max(1, math.ceil(limit))
+
+
+@functools.cache
+def cpu_quota(root: Path = Path("/")) -> float:
+    """The cores' worth of time that Linux's control groups allow, as in `docker run --cpus`."""
+    try:
+        memberships = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return math.inf
+    quotas = [math.inf]
+    for line in memberships:
+        controllers, _, name = line.partition(":")[2].partition(":")
+        if not controllers:  # Version 2 of cgroups.
+            mount, files = root / "sys/fs/cgroup", ["cpu.max"]
+        elif "cpu" in controllers.split(","):
+            mount, files = root / "sys/fs/cgroup/cpu", ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
+        else:
+            continue
+        # A group is bound by those above it. A container may see its own group as the topmost.
+        group = Path(name.lstrip("/"))
+        for folder in (group, *group.parents):
+            # No limit is written as "max" or as -1.
+            with contextlib.suppress(OSError, ValueError):
+                text = " ".join((mount / folder / file).read_text() for file in files)
+                allowed, period = map(int, text.split())
+                if allowed > 0:
+                    quotas.append(allowed / period)
+    return min(quotas)
 
 
 def abandoned() -> bool:

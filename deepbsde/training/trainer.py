@@ -3,19 +3,27 @@
 import contextlib
 import logging
 import math
+import os
+import signal
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import lightning
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.utilities import rank_zero_only
 
+from deepbsde.errors import InputError
 from deepbsde.paths.threads import serial_torch
 from deepbsde.training.learner import Learner
 
 
 def make_trainer(**options: Any) -> lightning.Trainer:
-    """A quiet Lightning trainer for one CPU, changed by `options`."""
+    """A quiet Lightning trainer for one CPU, changed by `options`.
+
+    It leaves the process's signals to the caller, and takes no notice of a Slurm job around it.
+    """
     defaults: dict[str, Any] = {
         "accelerator": "cpu",
         "devices": 1,
@@ -25,9 +33,16 @@ def make_trainer(**options: Any) -> lightning.Trainer:
         "enable_progress_bar": False,
         "enable_model_summary": False,
         "use_distributed_sampler": False,
+        # Left to itself, Lightning takes Slurm's tasks for its ranks, and resumes from any
+        # hpc_ckpt_*.ckpt in the working directory.
+        "plugins": [LightningEnvironment()],
+        "default_root_dir": os.devnull,
     }
     with _quiet():
-        return lightning.Trainer(**(defaults | options))
+        trainer = lightning.Trainer(**(defaults | options))
+    # Lightning's handler turns SIGTERM into an exit with code 0, and no option switches it off.
+    trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
+    return trainer
 
 
 class Narrator(lightning.Callback):
@@ -47,12 +62,46 @@ class Narrator(lightning.Callback):
 
 def fit(learner: Learner, trainer: lightning.Trainer, checkpoint: Path | None = None) -> None:
     """Train until the schedule or one of the trainer's limits ends it."""
-    per_epoch = len(learner.train_dataloader())
+    per_epoch = _steps_per_epoch(len(learner.train_dataloader()), trainer.limit_train_batches)
     limits = (trainer.max_steps, (trainer.max_epochs or -1) * per_epoch)
     learner.schedule.limit = min((limit for limit in limits if limit > 0), default=math.inf)
-    with _quiet(), serial_torch():
+    with _quiet(), serial_torch(), _as_rank(trainer.global_rank), _keyboard_interrupts():
         trainer.fit(learner, ckpt_path=checkpoint)
     learner.keep_best()
+
+
+def _steps_per_epoch(most: int, limit: float) -> int:
+    """Lightning reads a whole number as a count of batches, and a float as a share of them."""
+    steps = min(most, limit) if isinstance(limit, int) else int(most * limit)
+    if steps < 1:
+        raise InputError(
+            f"trainer.limit_train_batches={limit} leaves none of an epoch's {most} steps"
+        )
+    return steps
+
+
+@contextlib.contextmanager
+def _as_rank(rank: int) -> Iterator[None]:
+    """Lightning's loggers write on rank 0 only, and guess the rank from SLURM_PROCID or RANK."""
+    guess: Any = rank_zero_only
+    before, guess.rank = guess.rank, rank
+    try:
+        yield
+    finally:
+        guess.rank = before
+
+
+@contextlib.contextmanager
+def _keyboard_interrupts() -> Iterator[None]:
+    """Undo Lightning's answer to Ctrl-C, which is to ignore SIGINT from then on, and exit."""
+    handler = signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    except SystemExit as stop:
+        if not isinstance(stop.__context__, KeyboardInterrupt):
+            raise
+        signal.signal(signal.SIGINT, handler)
+        raise stop.__context__ from None
 
 
 @contextlib.contextmanager
