@@ -1,27 +1,22 @@
 # `make run ARGS="problem=ou_ball"` and `make test ARGS="-k resume"` pass arguments on.
-PYTHON ?= python3
+# PYTHON=python3.12 chooses the Python of .venv, and TORCH="torch==2.9.1" its torch.
 BIN := .venv/bin
-PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
-INSTALLED := .venv/.installed
 
-.PHONY: run test lint install
+.PHONY: run test test-slow lint install
 
-run: $(INSTALLED)
+run: install
 	$(BIN)/python scripts/train.py alpha=0.1 $(ARGS)
 
-test: $(INSTALLED)
-	$(BIN)/python -m pytest $(ARGS)
+test: install
+	$(BIN)/python -m pytest -m "not slow" $(ARGS)
 
-lint: $(INSTALLED)
+test-slow: install
+	$(BIN)/python -m pytest -m slow $(ARGS)
+
+lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-install: $(INSTALLED)
-
-# torch goes first and pinned, so that no other package picks a build of it.
-$(INSTALLED): pyproject.toml constraints.txt
-	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(PIP) torch==2.13.0
-	$(PIP) --editable ".[dev,joblib,submitit]"
-	touch $@
+install:
+	@$(or $(PYTHON),python3) scripts/install.py
