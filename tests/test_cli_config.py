@@ -12,9 +12,10 @@ from omegaconf import OmegaConf
 import deepbsde
 from deepbsde.cli.checked_job import check_job
 from deepbsde.cli.job import flattened, make_job
-from deepbsde.cli.launch import CONFIG, hydra_app
+from deepbsde.cli.launch import hydra_app
 from deepbsde.cli.main import main
 from deepbsde.cli.overrides import translate
+from deepbsde.cli.usage import CONFIG
 from deepbsde.problems.catalogue import BUILT_IN
 
 ELLIPSE = f"problem_file={ROOT / 'problems' / 'rotating_ellipse.yaml'}"
@@ -121,6 +122,18 @@ def test_help_lists_the_problems_without_importing_torch():
         (["train", "trainer.strategy=ddp_spawn"], "trainer.strategy"),
         (["train", "trainer.precision=64"], "trainer.precision"),
         (["train", "trainer.log_every_n_steps=often"], "trainer.log_every_n_steps"),
+        (["train", "trainer.limit_train_batches=0"], "trainer.limit_train_batches"),
+        (["train", "trainer.limit_train_batches=1.5"], "trainer.limit_train_batches"),
+        (["train", "trainer.profiler=xla"], "simple, advanced, pytorch"),
+        (["train", "+experiment=mine"], "--config-dir"),
+        (["train", "~trainer.max_time"], "cannot be deleted"),
+        (["train", "--config-name", "mine"], "no config mine"),
+        (["train", "--config-path", "nowhere"], "--config-path nowhere"),
+        (["train", "--resolve"], "--cfg"),
+        (["train", "--cfg", "job", "--package", "nothing"], "--package nothing"),
+        (["train", "--info", "config", "alpha=big"], "alpha: Value 'big'"),
+        (["train", "--shell-completion"], "not supported"),
+        (["train", "-m", "hydra/launcher=submitit_local", "hydra.launcher.nodes=2"], "nodes must"),
         (["train", "trainer.devices=0"], "trainer.devices"),
         (["train", "trainer.num_nodes=2"], "torchrun"),
         (["train", "resume=nowhere"], "no such folder"),

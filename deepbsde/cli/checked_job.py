@@ -52,6 +52,8 @@ def build_problem(settings: dict[str, Any]) -> Problem:
 
 
 def check_job(job: Job) -> CheckedJob:
+    if job.restarted and job.command == "train":
+        job = _taken_up(job)
     settings = job.settings
     simulation = Simulation(settings["engine"], settings["integrator"], settings["dt"])
     problem = build_problem(settings)
@@ -69,13 +71,24 @@ def check_job(job: Job) -> CheckedJob:
     require_number("checkpoint_seconds", settings["checkpoint_seconds"], at_least=0)
     check_options(settings["trainer"])
     checked = replace(checked, training=Training(loss=settings["loss"], **settings["training"]))
-    taken = any((job.folder / name).exists() for name in (folders.CHECKPOINT, SOLUTION_FILE))
-    if taken and not (job.source and job.source.samefile(job.folder)):
+    if holds_run(job.folder) and not (job.source and job.source.samefile(job.folder)):
         raise InputError(
             f"{folders.shown(job.folder)} already holds a run. Name another folder, or go on "
             f"with that run: resume={folders.shown(job.folder)}"
         )
     return checked if job.source is None else _resumed(checked, job.source)
+
+
+def holds_run(folder: Path) -> bool:
+    return any((folder / name).exists() for name in (folders.CHECKPOINT, SOLUTION_FILE))
+
+
+def _taken_up(job: Job) -> Job:
+    """A requeued job, set to resume from what it saved before, if it saved anything."""
+    if not holds_run(job.folder):
+        return job
+    earlier = folders.read_settings("resume", job.folder)
+    return replace(job, source=job.folder, earlier=earlier) if earlier == job.settings else job
 
 
 def _starts(profile: dict[str, Any], problem: Problem) -> np.ndarray | None:
@@ -134,4 +147,18 @@ def _resumed(checked: CheckedJob, source: Path) -> CheckedJob:
     for key, done in reached.items():
         if job.changed(f"trainer.{key}") and 0 < job.settings["trainer"][key] <= done:
             raise InputError(f"trainer.{key} must be more than the {done} that the run has made")
+    if job.changed("trainer.max_time"):
+        _require_time_left(job, content)
     return replace(checked, checkpoint=path)
+
+
+def _require_time_left(job: Job, checkpoint: dict[str, Any]) -> None:
+    from deepbsde.cli.trainer import time_allowed
+
+    timer = checkpoint.get("callbacks", {}).get(folders.TIMER)
+    allowed = time_allowed(job.settings["trainer"])
+    if timer and allowed is not None and allowed <= (spent := timer["time_elapsed"]["train"]):
+        raise InputError(
+            f"trainer.max_time counts all of a run's training, so it must be more than the "
+            f"{spent:.3g} seconds that the run has had"
+        )

@@ -7,6 +7,7 @@ from typing import Any
 
 import lightning
 import torch
+from lightning.pytorch.callbacks import Timer
 from lightning.pytorch.plugins import CheckpointIO
 
 from deepbsde.cli import folders, process_group, signals
@@ -38,6 +39,18 @@ def require_fit(learner: lightning.LightningModule, path: Path) -> None:
         )
 
 
+class TimeLimit(Timer):
+    """Ends training at a step that can be saved, so that a resumed run has all the time spent."""
+
+    @property
+    def state_key(self) -> str:
+        return folders.TIMER
+
+    def on_train_batch_end(self, trainer: lightning.Trainer, *args: Any, **kwargs: Any) -> None:
+        if trainer.global_step % STEPS_PER_RECORD == 0:
+            super().on_train_batch_end(trainer, *args, **kwargs)
+
+
 class Checkpoints(lightning.Callback):
     """Saves every `checkpoint_seconds`, at the end, and before giving way to a signal."""
 
@@ -45,8 +58,6 @@ class Checkpoints(lightning.Callback):
         self.job, self.saved_at = job, -math.inf
 
     def on_train_start(self, trainer: lightning.Trainer, learner: Any) -> None:
-        # Lightning's own handler would stop at once, at a step that cannot be resumed exactly.
-        signals.reclaim()
         trainer.should_stop |= learner.schedule.finished
 
     def on_train_batch_start(self, trainer: lightning.Trainer, *_: Any) -> None:
@@ -54,7 +65,7 @@ class Checkpoints(lightning.Callback):
         if trainer.global_step % STEPS_PER_RECORD or not trainer.global_step:
             return
         due = time.monotonic() - self.saved_at >= self.job.settings["checkpoint_seconds"]
-        anyone_due, number = process_group.highest(int(due), signals.received())
+        anyone_due, number = process_group.highest(int(due or signals.warned()), signals.received())
         if anyone_due or number:
             self._save(trainer)
         if number:

@@ -7,17 +7,22 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+from hydra.core.hydra_config import HydraConfig
+
 from deepbsde.errors import InputError
 
 SETTINGS, SETTINGS_FORMAT = "settings.json", 1
 CHECKPOINT, CHECKPOINT_FORMAT = "checkpoint.pt", 1
 RESULT, PROBLEM = "result.json", "problem.yaml"
+# The entry of a checkpoint's callbacks that holds the time spent.
+TIMER = "Timer"
 
 
 def shown(path: Path) -> str:
     """`path` as it can be pasted into a shell, after `run=` or `resume=`."""
-    inside = path.is_relative_to(Path.cwd())
-    return shlex.quote(str(path.relative_to(Path.cwd()) if inside else path))
+    # Under hydra.job.chdir the working directory is no longer that of the user's shell.
+    cwd = Path(HydraConfig.get().runtime.cwd) if HydraConfig.initialized() else Path.cwd()
+    return shlex.quote(str(path.relative_to(cwd) if path.is_relative_to(cwd) else path))
 
 
 def create(folder: Path) -> None:

@@ -1,21 +1,25 @@
 """One job's settings as plain data: the configuration, laid over those of an earlier run."""
 
 import copy
+import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from omegaconf import DictConfig, OmegaConf
+import torch
+from omegaconf import MISSING, DictConfig, OmegaConf
 
 from deepbsde.cli import folders
 from deepbsde.cli.overrides import key_of, unescaped
+from deepbsde.cli.schema import Config
 from deepbsde.errors import InputError
+from deepbsde.paths.threads import thread_count
 from deepbsde.problems.formulas import read_problem_text
 
 # What decides the course of training, and so cannot change on resuming.
 _FIXED = (
     *("alpha", "seed", "problem", "problem_text", "loss", "engine", "integrator", "dt"),
-    *("training", "trainer.devices", "trainer.num_nodes"),
+    *("training", "trainer.devices", "trainer.num_nodes", "trainer.limit_train_batches"),
 )
 LIMITS = ("max_steps", "max_epochs", "max_time")
 _OWN_TO_AN_EVALUATION = ("evaluate", "profile", "trainer")
@@ -30,6 +34,7 @@ class Job:
         source: The folder that `resume` or `run` names.
         earlier: The settings found there.
         quiet: Whether to print nothing, as jobs that share a console must.
+        restarted: Whether a scheduler has requeued this job, so that `folder` may hold its work.
     """
 
     command: str
@@ -39,6 +44,7 @@ class Job:
     source: Path | None = None
     earlier: dict[str, Any] | None = None
     quiet: bool = False
+    restarted: bool = False
 
     def changed(self, key: str) -> bool:
         """Whether `key` differs from the earlier run's."""
@@ -71,24 +77,51 @@ def difference(trained: dict[str, Any], asked: dict[str, Any]) -> str | None:
     return None
 
 
+def settings_of(config: DictConfig) -> dict[str, Any]:
+    """The job's part of `config`, held to the schema even if a user's config file left that out."""
+    part = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+    own: Any = OmegaConf.to_container(part, resolve=True)
+    return _as_typed(OmegaConf.to_container(OmegaConf.merge(Config, own)))
+
+
 def make_job(
-    command: str, program: str, config: DictConfig, overrides: list[str], folder: Path, cwd: Path
+    command: str,
+    program: str,
+    config: DictConfig,
+    overrides: list[str],
+    folder: Path,
+    cwd: Path,
+    defaults: dict[str, Any] | None = None,
 ) -> Job:
-    """The job that `config` describes. `overrides` tell which of its keys the user has set."""
-    own = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
-    settings = _as_typed(OmegaConf.to_container(own, resolve=True))
-    given = [unescaped(key_of(o)) for o in overrides if not key_of(o).startswith("hydra")]
+    """The job that `config` describes.
+
+    The user has set the keys of `overrides`, and, through config files, those that differ from
+    the settings `defaults`.
+    """
+    settings = settings_of(config)
+    typed = [unescaped(key_of(o)) for o in overrides]
+    given = [name for name in typed if name.partition(".")[0] in settings]
+    from_files = [] if defaults is None else _departures(settings, defaults)
+    if settings["problem_file"] is not None and "name" in settings["problem"]:
+        raise InputError(
+            "problem_file is set in a config file, so its defaults need `override /problem: file`"
+        )
+    if settings["trainer"]["devices"] == -1:
+        settings["trainer"]["devices"] = _all_devices(settings["trainer"]["accelerator"])
+    restarted = os.environ.get("SLURM_RESTART_COUNT", "0") != "0"
     key, other = ("resume", "run") if command == "train" else ("run", "resume")
     if settings.pop(other) is not None:
         raise InputError(f"{other}= is not a key of {command}. Did you mean {key}=?")
     if command == "evaluate":
         for name in given:
-            if name.partition(".")[0] in ("loss", "training") or name.startswith("trainer.max_"):
+            if _only_for_training(name):
                 raise InputError(f"{name} has no effect on evaluate, which trains nothing")
+        # One experiment's file may serve both commands.
+        from_files = [name for name in from_files if not _only_for_training(name)]
     file, named = settings["problem_file"], settings.pop(key)
     settings["problem_text"] = None if file is None else read_problem_text(_at(cwd, file))
     if named is None:
-        return Job(command, program, settings, folder)
+        return Job(command, program, settings, folder, restarted=restarted)
 
     source = _at(cwd, named)
     source = source.parent if source.is_file() else source
@@ -96,10 +129,38 @@ def make_job(
     if missing := settings.keys() - earlier.keys():
         raise InputError(f"{folders.shown(source / folders.SETTINGS)} lacks {min(missing)}")
     fresh = _OWN_TO_AN_EVALUATION if command == "evaluate" else ()
-    merged = _overlaid(earlier, settings, [*(name for name in given if name != key), *fresh])
-    job = Job(command, program, merged, folder, source, earlier)
+    laid = [name for name in (*given, *from_files, *fresh) if name not in (key, other)]
+    merged = _overlaid(earlier, settings, laid)
+    job = Job(command, program, merged, folder, source, earlier, restarted=restarted)
     _check_continuity(job, f"{key}={folders.shown(source)}")
     return job
+
+
+def _departures(settings: dict[str, Any], defaults: dict[str, Any]) -> list[str]:
+    """The keys whose values are not the default ones."""
+    own, usual = flattened(settings), flattened(defaults)
+    for key in usual:
+        present = key in own or select(settings, key) is not None
+        if not key.startswith("problem.") and (not present or own.get(key) == MISSING):
+            raise InputError(
+                f"The config lacks {key}. To start from deepbsde's own, give it "
+                "`defaults: [config, _self_]`."
+            )
+    keys = [key for key in own if key not in usual or own[key] != usual[key]]
+    if own.get("problem.name") != usual["problem.name"]:
+        return ["problem", *(key for key in keys if not key.startswith("problem"))]
+    return keys
+
+
+def _only_for_training(key: str) -> bool:
+    return key.partition(".")[0] in ("loss", "training") or key.startswith("trainer.max_")
+
+
+def _all_devices(accelerator: str) -> int:
+    """What Lightning's devices=-1 comes to here. It is stored as a number, for resuming."""
+    if "TORCHELASTIC_RUN_ID" in os.environ:
+        return int(os.environ["LOCAL_WORLD_SIZE"])
+    return (accelerator != "cpu" and torch.cuda.device_count()) or thread_count()
 
 
 def _overlaid(earlier: dict[str, Any], settings: dict[str, Any], keys: list[str]) -> dict[str, Any]:

@@ -2,68 +2,126 @@
 
 import argparse
 import contextlib
+import functools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import hydra
+from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.global_hydra import GlobalHydra
-from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from hydra.errors import (
+    ConfigCompositionException,
+    HydraException,
+    MissingConfigException,
+    OverrideParseException,
+)
 from hydra.types import RunMode
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from deepbsde.cli import folders, process_group, schema, stages
 from deepbsde.cli.checked_job import check_job
-from deepbsde.cli.job import make_job
+from deepbsde.cli.job import Job, make_job, settings_of
 from deepbsde.cli.overrides import key_of, quoted, suggestion, translate
 from deepbsde.cli.sweep import run_sweep
-from deepbsde.cli.usage import CONF
+from deepbsde.cli.usage import CONF, CONFIG
 from deepbsde.cli.worker_rank import run_worker
 from deepbsde.errors import DeepBSDEError, InputError
-
-CONFIG = "config"
 
 
 def launch(command: str, program: str, options: argparse.Namespace) -> int:
     """Run `command` with the parsed `options`, and return the exit code."""
-    sweep = options.multirun or "hydra.mode=MULTIRUN" in options.overrides
-    if sweep and process_group.under_torchrun():
-        raise InputError("A sweep cannot run under torchrun: each of its jobs starts its own ranks")
     if process_group.is_worker():
         run_worker()
         return 0
-    overrides = translate(options.overrides, sweep)
-    if options.config_dir is not None:
-        if not Path(options.config_dir).is_dir():
-            raise InputError(f"--config-dir {options.config_dir}: there is no such folder")
-        place = quoted(f"file://{Path(options.config_dir).resolve()}")
-        overrides.append(f"hydra.searchpath=[{place}]")
     with hydra_app(command) as app:
-        if options.cfg:
-            app.show_cfg(CONFIG, overrides, options.cfg, package=None)
+        defaults = settings_of(app.compose_config(CONFIG, [], RunMode.RUN))
+        _extend_search_path(app, options.config_path, options.config_dir)
+        name, groups = options.config_name, _groups(app, options.config_name, options.overrides)
+        overrides = translate(options.overrides, options.multirun, groups)
+        sweep = options.multirun or app.get_mode(name, overrides) == RunMode.MULTIRUN
+        overrides = translate(options.overrides, sweep, groups)
+        if options.cfg or options.info:
+            _describe(app, name, overrides, options)
             return 0
-        config = app.compose_config(CONFIG, overrides, RunMode.MULTIRUN if sweep else RunMode.RUN)
-        if sweep:
-            return run_sweep(app, CONFIG, command, program, config, overrides)
-        _run_once(app, command, program, config, overrides)
-        return 0
+        config = app.compose_config(name, overrides, RunMode.MULTIRUN if sweep else RunMode.RUN)
+        make = functools.partial(make_job, command, program, defaults=defaults)
+        if not sweep:
+            _run_once(app, name, make, config, overrides)
+            return 0
+        if process_group.under_torchrun():
+            raise InputError(
+                "A sweep cannot run under torchrun: each of its jobs starts its own ranks"
+            )
+        return run_sweep(app, name, make, config, overrides)
+
+
+def _extend_search_path(app: Any, first: str | None, last: str | None) -> None:
+    """Unlike `hydra.searchpath`, this lets the primary config come from these folders too."""
+    path = app.config_loader.get_search_path()
+    for flag, folder, before in (
+        ("--config-path", first, "main"),
+        ("--config-dir", last, "schema"),
+    ):
+        if folder is not None:
+            if not (place := Path(folder).expanduser()).is_dir():
+                raise InputError(f"{flag} {folder}: there is no such folder")
+            path.prepend("command-line", f"file://{place.resolve()}", SearchPathQuery(before))
+    app.config_loader.repository.initialize_sources(path)
+
+
+def _groups(app: Any, name: str, arguments: list[str]) -> dict[str, bool]:
+    """Each config group on the search path, and whether the defaults list of `name` has it."""
+    searched = [argument for argument in arguments if key_of(argument) == "hydra.searchpath"]
+    try:
+        runtime = app.compose_config(name, searched, RunMode.RUN).hydra.runtime
+    except ConfigCompositionException:
+        # The config needs a choice from the command line, as with `experiment: ???`.
+        return {
+            key_of(argument): not argument.startswith("+")
+            for argument in arguments
+            if app.config_loader.get_group_options(key_of(argument))
+        }
+    places = [Path(source.path) for source in runtime.config_sources if source.schema == "file"]
+    return {
+        key: key in runtime.choices
+        for key in map(key_of, arguments)
+        if key in runtime.choices or (key and any((place / key).is_dir() for place in places))
+    }
+
+
+def _describe(app: Any, name: str, overrides: list[str], options: argparse.Namespace) -> None:
+    # Composed here first, since Hydra's own printing ends a mistake with a traceback or an exit.
+    config = app.compose_config(name, overrides, RunMode.RUN)
+    if options.info:
+        app.show_info(options.info, name, overrides)
+        return
+    part = app.get_sanitized_cfg(config, options.cfg)
+    if (
+        options.package not in (None, "_global_")
+        and OmegaConf.select(part, options.package) is None
+    ):
+        raise InputError(f"--package {options.package}: --cfg {options.cfg} has nothing there")
+    app.show_cfg(name, overrides, options.cfg, options.package, options.resolve)
 
 
 def _run_once(
-    app: Any, command: str, program: str, config: DictConfig, overrides: list[str]
+    app: Any, name: str, make: Callable[..., Job], config: DictConfig, overrides: list[str]
 ) -> None:
     folder = Path(config.hydra.run.dir).expanduser().absolute()
-    job = make_job(command, program, config, overrides, folder, Path.cwd())
-    if command == "train" and job.source and "hydra.run.dir" not in map(key_of, overrides):
+    job = make(config, overrides, folder, Path.cwd())
+    if job.command == "train" and job.source and "hydra.run.dir" not in map(key_of, overrides):
         job = replace(job, folder=job.source)
     # Checked before Hydra makes the folder, so that a mistake leaves nothing behind.
     checked = check_job(job)
     folders.create(job.folder)
     pinned = [f"hydra.run.dir={quoted(job.folder)}"]
-    if (job.folder / folders.SETTINGS).exists() and (job.source or command == "evaluate"):
+    if (job.folder / folders.SETTINGS).exists() and (
+        checked.job.source or job.command == "evaluate"
+    ):
         pinned.append("hydra.output_subdir=null")
     failures: list[Exception] = []
 
@@ -74,7 +132,7 @@ def _run_once(
             # Raised through Hydra, it would get a second message of Hydra's own.
             failures.append(error)
 
-    app.run(CONFIG, task, [*overrides, *pinned])
+    app.run(name, task, [*overrides, *pinned])
     if failures:
         raise failures[0]
 
@@ -94,9 +152,16 @@ def hydra_app(command: str) -> Iterator[Any]:
 
 
 def _explained(error: BaseException) -> str:
-    text = str(error).strip().partition("\n")[0]
+    text, _, rest = str(error).strip().partition("\n")
+    if text.endswith(":"):
+        text += " " + rest.strip().partition("\n")[0]
     if isinstance(error, MissingConfigException) and error.missing_cfg_file:
         group, _, name = error.missing_cfg_file.rpartition("/")
+        if not group:
+            return (
+                f"There is no config {name}. --config-name takes the name of a YAML file in the "
+                "folder that --config-dir names."
+            )
         known = sorted(set(error.options or ()) - {"file"})
         if group == "hydra/launcher" and name.startswith(("joblib", "submitit")):
             extra = name.partition("_")[0]

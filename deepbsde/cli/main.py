@@ -11,6 +11,12 @@ from typing import NoReturn
 from deepbsde.cli import signals, usage
 from deepbsde.errors import DeepBSDEError, InputError
 
+_UNSUPPORTED = {
+    "--hydra-help": "--help lists the options",
+    "--experimental-rerun": "use resume=DIR, or --config-path DIR/.hydra",
+    **dict.fromkeys(("--shell-completion", "-sc"), "--cfg job lists the keys"),
+}
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -55,8 +61,21 @@ def _dispatch(command: str, arguments: list[str], program: str) -> int:
     parser.add_argument("-h", "--help", action="store_true")
     parser.add_argument("-m", "--multirun", action="store_true")
     parser.add_argument("-c", "--cfg", choices=["job", "hydra", "all"])
+    parser.add_argument("-r", "--run", action="store_true")
+    parser.add_argument("--resolve", action="store_true")
+    parser.add_argument("-p", "--package")
+    parser.add_argument("-i", "--info", nargs="?", const="all", choices=usage.INFO_TOPICS)
     parser.add_argument("-cd", "--config-dir")
+    parser.add_argument("-cp", "--config-path")
+    parser.add_argument("-cn", "--config-name", default=usage.CONFIG)
+    for argument in arguments:
+        if (flag := argument.partition("=")[0]) in _UNSUPPORTED:
+            raise InputError(f"Hydra's {flag} is not supported: {_UNSUPPORTED[flag]}")
     options = parser.parse_intermixed_args(arguments)
+    if (options.resolve or options.package) and not options.cfg:
+        raise InputError("--resolve and --package go with --cfg")
+    if options.run and options.multirun:
+        raise InputError("--run and --multirun are both given: keep one")
     if options.help:
         print(usage.command_help(command, program))
         return 0

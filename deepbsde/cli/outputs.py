@@ -20,6 +20,8 @@ from deepbsde.reports import tables
 
 PROFILE = "profile.csv"
 _SUMMARY_FIGURE, _PROFILE_FIGURE = "summary.png", "profile.png"
+# A number in one run may be a list or text in the next, and a column of TensorBoard has one type.
+_MIXED = ("problem.x0", "profile.start", "profile.end", "trainer.devices", "trainer.max_time")
 
 
 def write_inputs(checked: CheckedJob) -> None:
@@ -84,10 +86,16 @@ def write_pictures(
         return
     with _optional("TensorBoard's summary"):
         from torch.utils.tensorboard import SummaryWriter
+        from torch.utils.tensorboard.summary import hparams
 
         with SummaryWriter(str(job.folder)) as writer:
-            # "." keeps the row in the run that has the curves.
-            writer.add_hparams(_hyperparameters(job), _final_figures(result), run_name=".")
+            # `add_hparams` would write a list of columns too, and TensorBoard holds all runs to the
+            # first such list that it finds. With none, it shows the columns of every run.
+            _, *row = hparams(_hyperparameters(job), {})
+            for part in row:
+                writer._get_file_writer().add_summary(part)
+            for name, value in _final_figures(result).items():
+                writer.add_scalar(name, value)
             for name, figure in drawn.items():
                 if figure is not None:
                     writer.add_figure(name, figure, close=False)
@@ -115,7 +123,7 @@ def _optional(what: str) -> Iterator[None]:
 def _hyperparameters(job: Job) -> dict[str, Any]:
     flat = flattened({"command": job.command, **job.settings})
     return {
-        key: value if isinstance(value, int | float | str) else str(value)[:200]
+        key: value if isinstance(value, int | float) and key not in _MIXED else str(value)[:200]
         for key, value in flat.items()
         if value is not None and key != "problem_text"
     }

@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from deepbsde.cli.schema import closed_keys
@@ -34,9 +34,14 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     return f" Did you mean {close[0]}?" if close else ""
 
 
-def translate(arguments: list[str], sweep: bool) -> list[str]:
-    """Check the keys, quote paths, and let `problem.*` and `trainer.*` go without a `+`."""
-    overrides = [_translate(argument, sweep) for argument in arguments]
+def translate(
+    arguments: list[str], sweep: bool, groups: Mapping[str, bool] | None = None
+) -> list[str]:
+    """Check the keys, quote paths, and put a `+` wherever Hydra needs one.
+
+    `groups` tells for each config group whether the defaults list has it already.
+    """
+    overrides = [_translate(argument, sweep, groups or {}) for argument in arguments]
     if any(key_of(o) == "problem_file" and not o.endswith("=null") for o in overrides):
         if "problem" in map(key_of, overrides):
             raise InputError("problem and problem_file are both given: keep one")
@@ -44,9 +49,11 @@ def translate(arguments: list[str], sweep: bool) -> list[str]:
     return overrides
 
 
-def _translate(argument: str, sweep: bool) -> str:
+def _translate(argument: str, sweep: bool, groups: Mapping[str, bool]) -> str:
     key, value = key_of(argument), argument.partition("=")[2]
-    if "=" not in argument or argument.startswith("~"):
+    if argument.startswith("~"):
+        raise InputError(f"{argument}: a key cannot be deleted. Set it to another value, or null.")
+    if "=" not in argument:
         raise InputError(
             f"{argument!r} is not of the form key=value. Put quotes around a value with spaces."
         )
@@ -57,15 +64,21 @@ def _translate(argument: str, sweep: bool) -> str:
         return f"{key}={','.join(map(quoted, value.split(',') if several else [value]))}"
     if key.startswith(("hydra.", "hydra/")):
         return argument
+    if key in groups:
+        return f"{'' if groups[key] else '+'}{key}={value}"
     # Hydra reads 1e5 as a float, which a key for a whole number would refuse.
     parts = value.split(",")
     value = ",".join(_as_integer(part) for part in parts)
     if key.startswith(_OPEN_GROUPS):
         return "++" + re.sub(r"[^\0-\x7f]", lambda m: f"_u{ord(m[0]):06x}", key) + f"={value}"
     known = closed_keys()
+    if key == "experiment":
+        raise InputError(
+            f"experiment={value} needs a file DIR/experiment/{value}.yaml, and --config-dir DIR"
+        )
     if key not in known:
         nested = [k for k in known if k.endswith("." + key.rpartition(".")[2])]
-        usual = [*known, "problem.x0", "problem.eps", "problem.dim", "trainer.max_steps"]
+        usual = [*known, *groups, "problem.x0", "problem.eps", "problem.dim", "trainer.max_steps"]
         nested += [k for k in usual if k.endswith(f".{key}") or key.endswith(f".{k}")]
         hint = f" Did you mean {nested[0]}?" if nested else suggestion(key, usual)
         raise InputError(f"{key} is not a key.{hint} `--cfg job` lists them all.")

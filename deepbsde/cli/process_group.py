@@ -18,6 +18,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
+from deepbsde.cli import signals
 from deepbsde.cli.job import Job
 from deepbsde.errors import DeepBSDEError, InputError, require_integer
 from deepbsde.paths.threads import thread_count
@@ -48,7 +49,7 @@ def size(trainer: dict[str, Any]) -> int:
     """The number of ranks that the `trainer` settings ask for."""
     devices = trainer["devices"]
     nodes = require_integer("trainer.num_nodes", trainer["num_nodes"], at_least=1)
-    if devices in ("auto", -1):
+    if devices == "auto":
         devices = 1 if trainer["accelerator"] == "cpu" else max(1, torch.cuda.device_count())
     elif isinstance(devices, list) and trainer["accelerator"] != "cpu":
         devices = len(devices)
@@ -134,7 +135,8 @@ def _local_ranks(total: int) -> Iterator[None]:
     ):
         children: list[subprocess.Popen[str]] = []
         try:
-            children.extend(_start(rank) for rank in range(1, total))
+            with signals.shielding_children():
+                children.extend(_start(rank) for rank in range(1, total))
             for child in children:
                 assert child.stdout is not None
                 if not child.stdout.readline():

@@ -1,5 +1,10 @@
-"""SIGINT and SIGTERM as an exception, which can be put off until a checkpoint is due."""
+"""SIGINT and SIGTERM as an exception, which can be put off until a checkpoint is due.
 
+Under submitit, Slurm's SIGTERM may mean pre-emption or `scancel`, and only a further signal tells
+which. So SIGTERM there only asks for a checkpoint, and that further signal ends the work.
+"""
+
+import _thread
 import contextlib
 import signal
 import threading
@@ -26,13 +31,18 @@ class _State:
     deferring: bool = False
     number: int = 0
     when: float = 0.0
+    requeue_signal: int = 0
+    warned: bool = False
+    stopping: bool = False
 
 
 _state = _State()
 
 
 def _handle(number: int, _: object) -> None:
-    if not _state.number:
+    if number == signal.SIGTERM and _state.requeue_signal and not _state.stopping:
+        _state.warned = True
+    elif not _state.number:
         _state.number, _state.when = number, time.monotonic()
         if not _state.deferring:
             raise Interrupted(number)
@@ -51,28 +61,47 @@ def check() -> None:
         raise Interrupted(_state.number)
 
 
-def reclaim() -> None:
-    """Take the signals back from a library that has installed its own handlers."""
-    if _state.catching:
-        for number in _SIGNALS:
-            signal.signal(number, _handle)
+def warned() -> bool:
+    """Whether a scheduler has said that it may kill this process at any moment."""
+    return _state.warned
+
+
+def stop() -> None:
+    """From any thread, end the work as SIGTERM does where there is no scheduler."""
+    _state.stopping = True
+    _thread.interrupt_main(signal.SIGTERM)
 
 
 @contextlib.contextmanager
-def catching() -> Iterator[None]:
-    """Within this, a signal raises `Interrupted`."""
+def catching(requeue_signal: int = 0) -> Iterator[None]:
+    """Within this, a signal raises `Interrupted`. `requeue_signal` is submitit's, if it is here."""
     if _state.catching or threading.current_thread() is not threading.main_thread():
         yield
         return
-    before = {number: signal.getsignal(number) for number in _SIGNALS}
-    _state.catching = True
+    before = {number: signal.getsignal(number) for number in (*_SIGNALS, requeue_signal) if number}
+    _state.catching, _state.requeue_signal = True, requeue_signal
     try:
-        reclaim()
+        for number in before:
+            signal.signal(number, _handle)
         yield
     finally:
-        _state.catching, _state.number = False, 0
         for number, handler in before.items():
             signal.signal(number, handler)
+        _state.catching = _state.warned = _state.stopping = False
+        _state.number = _state.requeue_signal = 0
+
+
+@contextlib.contextmanager
+def shielding_children() -> Iterator[None]:
+    """Processes started within this never get the signals that a scheduler sends to a whole job."""
+    if not _state.requeue_signal:
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM, _state.requeue_signal})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 @contextlib.contextmanager

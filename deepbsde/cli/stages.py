@@ -3,7 +3,7 @@
 from deepbsde.api.solution import Solution
 from deepbsde.api.storage import SOLUTION_FILE
 from deepbsde.cli import folders, outputs, process_group, signals
-from deepbsde.cli.checked_job import CheckedJob
+from deepbsde.cli.checked_job import CheckedJob, holds_run
 from deepbsde.cli.console import Display
 from deepbsde.cli.job import Job
 from deepbsde.errors import InputError
@@ -68,7 +68,7 @@ def _train(checked: CheckedJob, display: Display) -> Solution:
     # An evaluation does without Lightning, which is slow to import.
     from deepbsde.api.solving import conclude, prepare
     from deepbsde.cli.checkpoints import require_fit
-    from deepbsde.cli.trainer import build_trainer
+    from deepbsde.cli.trainer import build_trainer, show_profiler_report
     from deepbsde.training.trainer import fit
 
     assert checked.training is not None
@@ -86,6 +86,7 @@ def _train(checked: CheckedJob, display: Display) -> Solution:
     signals.check()
     with signals.deferred():
         fit(learner, build_trainer(checked.job, display), checked.checkpoint)
+    show_profiler_report(checked.job, display)
     return conclude(checked.solution, learner)
 
 
@@ -108,6 +109,6 @@ def _how_to_resume(job: Job) -> str:
     if job.command != "train":
         return "Earlier results are kept."
     for folder in filter(None, (job.folder, job.source)):
-        if any((folder / name).exists() for name in (folders.CHECKPOINT, SOLUTION_FILE)):
+        if holds_run(folder):
             return f"The run is saved. To go on:\n{job.program} resume={folders.shown(folder)}"
     return "There was no checkpoint yet."

@@ -2,16 +2,18 @@
 
 import inspect
 import re
+import sys
 from datetime import timedelta
 from typing import Any
 
 import lightning
 from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch import profilers
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
 
 from deepbsde.cli import process_group
-from deepbsde.cli.checkpoints import AtomicFiles, Checkpoints
+from deepbsde.cli.checkpoints import AtomicFiles, Checkpoints, TimeLimit
 from deepbsde.cli.console import Display
 from deepbsde.cli.job import Job
 from deepbsde.cli.overrides import suggestion
@@ -26,6 +28,16 @@ _RESERVED = {
 _STRATEGIES = ("auto", "ddp", "ddp_find_unused_parameters_true")
 # Switches that are read here, in place of Lightning's own bar, checkpoints and logger.
 _SWITCHES = ("enable_progress_bar", "enable_checkpointing", "logger")
+# These steer loops and logging that the learner does without.
+_IDLE = {
+    *("limit_val_batches", "limit_test_batches", "limit_predict_batches", "val_check_interval"),
+    *("check_val_every_n_epoch", "num_sanity_val_steps", "log_every_n_steps"),
+}
+_PROFILERS: dict[str, Any] = {
+    "simple": profilers.SimpleProfiler,
+    "advanced": profilers.AdvancedProfiler,
+    "pytorch": profilers.PyTorchProfiler,
+}
 _ARGUMENTS = inspect.signature(lightning.Trainer.__init__).parameters
 
 
@@ -45,13 +57,17 @@ def check_options(options: dict[str, Any]) -> None:
         if key in ("max_steps", "max_epochs") and value != -1:
             options[key] = require_integer(f"trainer.{key}", value, at_least=1)
     require_choice("trainer.strategy", options["strategy"], _STRATEGIES)
+    if options.get("profiler") is not None:
+        require_choice("trainer.profiler", str(options["profiler"]).lower(), _PROFILERS)
+    if options.get("limit_train_batches") is not None:
+        require_number("trainer.limit_train_batches", options["limit_train_batches"], above=0)
     for key, value in _passed_on(options).items():
         if key in ("devices", "num_nodes", "strategy"):
             continue
         # One option at a time, since Lightning's messages do not always name the culprit.
         context = {"gradient_clip_val": 1.0} if key == "gradient_clip_algorithm" else {}
         try:
-            make_trainer(plugins=[LightningEnvironment()], **context, **{key: value})
+            make_trainer(**context, **{key: value})
         except (
             MisconfigurationException,
             ValueError,
@@ -60,6 +76,11 @@ def check_options(options: dict[str, Any]) -> None:
             ImportError,
         ) as error:
             raise InputError(f"trainer.{key}={options[key]} cannot be used: {error}") from None
+
+
+def time_allowed(options: dict[str, Any]) -> float | None:
+    """`max_time` in seconds."""
+    return TimeLimit(_passed_on(options)["max_time"]).time_remaining()
 
 
 def _passed_on(options: dict[str, Any]) -> dict[str, Any]:
@@ -75,6 +96,20 @@ def build_trainer(job: Job, display: Display) -> lightning.Trainer:
     passed, several = _passed_on(options), process_group.size(options) > 1
     if not several or passed["strategy"] == "auto":
         passed["strategy"] = "ddp" if several else "auto"
+    for key in sorted(_IDLE & passed.keys()):
+        del passed[key]
+        if process_group.is_first():
+            print(
+                f"Warning: trainer.{key} has no effect: the schedule decides when to validate "
+                "and to log, and there is no test loop.",
+                file=sys.stderr,
+            )
+    callbacks = [Checkpoints(job), _Bar(display)]
+    if options["enable_checkpointing"]:
+        # Even with no limit, since a resumed run may get one.
+        callbacks.append(TimeLimit(passed.pop("max_time")))
+    if (name := passed.pop("profiler", None)) and process_group.is_first():
+        passed["profiler"] = _PROFILERS[name.lower()](dirpath=job.folder, filename="profiler")
     # The ranks exist already. Naming the environment keeps Lightning from looking for Slurm's.
     cluster = TorchElasticEnvironment() if several else LightningEnvironment()
     logged = options["logger"] and process_group.is_first()
@@ -82,9 +117,15 @@ def build_trainer(job: Job, display: Display) -> lightning.Trainer:
         **passed,
         default_root_dir=job.folder,
         plugins=[cluster, AtomicFiles()],
-        callbacks=[Checkpoints(job), _Bar(display)],
+        callbacks=callbacks,
         logger=logged and TensorBoardLogger(job.folder, "", "", default_hp_metric=False),
     )
+
+
+def show_profiler_report(job: Job, display: Display) -> None:
+    if job.settings["trainer"].get("profiler"):
+        for report in job.folder.glob("fit-profiler*.txt"):
+            display.say(report.read_text("utf-8"))
 
 
 class _Bar(lightning.Callback):

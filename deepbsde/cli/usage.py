@@ -5,6 +5,8 @@ from pathlib import Path
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries conf/ inside the package; a checkout has it beside the package.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+CONFIG = "config"
+INFO_TOPICS = ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath")
 
 COMMANDS = {
     "train": "Learn V and Z, then estimate the mean and the free energy.",
@@ -40,7 +42,11 @@ _OWN_KEYS = {
 _OPTIONS = """\
   -m, --multirun            sweep over lists of values, as -m alpha=0,0.1,1
   -c, --cfg job             print every key with its value, and stop
-  --config-dir DIR          look for config groups in DIR too"""
+  --resolve, --package KEY  with --cfg: fill in interpolations; print only this part
+  -i, --info [TOPIC]        print where Hydra finds its configs and plugins, and stop
+  -cd, --config-dir DIR     look for configs in DIR too, as for +experiment=NAME
+  -cp, --config-path DIR    look in DIR first
+  -cn, --config-name NAME   start from NAME.yaml instead of config.yaml"""
 
 
 def overview() -> str:
