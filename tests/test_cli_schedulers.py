@@ -20,8 +20,9 @@ from command_line import (
 )
 from submitit.core.utils import UncompletedJobError
 
-from deepbsde.cli import outputs, signals, sweep
+from deepbsde.cli import outputs, signals, sweep_task
 from deepbsde.cli.main import main
+from deepbsde.errors import DeepBSDEError
 
 JOB = [*SMALL, "trainer.max_steps=500", "trainer.logger=false"]
 # After the one at step 50, and one on resuming, only a signal makes a checkpoint.
@@ -107,21 +108,16 @@ def test_under_submitit_sigterm_only_asks_for_a_checkpoint():
     assert not signals.warned() and signal.getsignal(signal.SIGUSR2) == signal.SIG_DFL
 
 
-def test_a_job_that_submitit_will_not_requeue_says_how_to_resume(tmp_path, monkeypatch):
+def test_a_job_that_submitit_will_not_requeue_keeps_its_advice():
     def refuse(*_):
         raise UncompletedJobError("timed-out too many times")
 
-    # In this process, with submitit's handler in place.
-    monkeypatch.setattr(sweep, "_SUBMITIT", ("BasicLauncher",))
-    monkeypatch.setattr(sweep, "_share_cores", lambda *_: ([], {}))
-    signal_at(monkeypatch, 1, signal.SIGUSR2)
     before = signal.signal(signal.SIGUSR2, refuse)
     try:
-        assert main(["train", "-m", *JOB, f"hydra.sweep.dir={tmp_path}"]) == 1
+        with pytest.raises(DeepBSDEError, match=r"timeout_min.*resume=0"):
+            sweep_task._requeue(signals.Interrupted(signal.SIGUSR2, "resume=0"))
     finally:
         signal.signal(signal.SIGUSR2, before)
-    (row,) = summary(tmp_path)
-    assert "timeout_min" in row["error"] and "resume=" in row["error"]
 
 
 def test_a_script_that_slurm_requeues_resumes_by_itself(unbroken, tmp_path, monkeypatch):

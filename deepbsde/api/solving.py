@@ -34,6 +34,8 @@ def solve(
 ) -> Solution:
     """Learn V = −log E[exp(−αS)] / α, which is E[S] at α = 0, and Z = σᵀ∇V.
 
+    It trains in this process alone, also inside a Slurm job, and installs no signal handler.
+
     Args:
         network: Your own V, trained in place. It maps (n, dim) to (n,), and under a horizon it
             gets the time as one more column. For a rare event it stands for −log E[S].
