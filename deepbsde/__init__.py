@@ -8,9 +8,9 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from deepbsde.api.loading import load
     from deepbsde.api.solution import Solution, without_training
     from deepbsde.api.solving import solve
-    from deepbsde.api.storage import load
     from deepbsde.errors import DeepBSDEError, DivergenceError, InputError
     from deepbsde.estimators.estimate import Estimate, Evaluation, Result
     from deepbsde.paths.settings import Simulation
@@ -50,7 +50,7 @@ _MODULES = (
     "problems.problem",
     "problems.catalogue",
     "api.solution",
-    "api.storage",
+    "api.loading",
     "api.solving",
 )
 

@@ -11,7 +11,7 @@ from known_answers import DEVIATIONS, SKEW_SIGMA, assert_mean, interval
 
 import deepbsde
 from deepbsde.paths.fused import FusedEngine
-from deepbsde.paths.normals import normals
+from deepbsde.paths.noise import normals
 from deepbsde.paths.scheme import Scheme
 from deepbsde.paths.segments import Paths
 from deepbsde.problems.formulas import problem_from_mapping
@@ -28,8 +28,10 @@ def run(problem, method, dt, count, steps=10**9):
 
 def law(values, segment):
     """The mean and covariance of values that are linear in the normals, with no sampling error."""
-    count = int(segment.end.steps[0]) * segment.end.x.shape[1]
-    noise = normals(KEY, segment.end.number, np.zeros(len(segment), np.int64), count)
+    number, dim = segment.end.number, segment.end.x.shape[1]
+    noise = np.hstack(
+        [normals(KEY, number, 0 * number + k, dim) for k in range(segment.end.steps[0])]
+    )
     fit = np.linalg.lstsq(np.column_stack([np.ones(len(noise)), noise]), values)[0]
     return fit[0], fit[1:].T @ fit[1:]
 
@@ -93,7 +95,8 @@ def test_exact_transitions_have_the_true_law_at_a_long_step(matrix, sigma, rotat
     def integral(function):
         return scipy.integrate.quad_vec(function, 0, 1.5)[0]
 
-    noise = problem.sigma_matrix @ problem.sigma_matrix.T
+    columns = problem.sigma if problem.sigma.ndim == 2 else np.diag(problem.sigma)
+    noise = columns @ columns.T
     np.testing.assert_allclose(mean, flow(1.5) @ x0 + integral(flow) @ offset, atol=1e-7)
     np.testing.assert_allclose(
         covariance, integral(lambda t: flow(t) @ noise @ flow(t).T), atol=1e-7

@@ -9,7 +9,7 @@ from known_answers import SKEW_SIGMA, interval
 
 import deepbsde
 from deepbsde.networks.model import GivenZ
-from deepbsde.networks.rollout import Refresh, roll_out
+from deepbsde.networks.rollout import Limit, Refresh, roll_out
 from deepbsde.paths import fused
 from deepbsde.paths.batched import TorchEngine
 from deepbsde.paths.fused import FusedEngine
@@ -183,9 +183,11 @@ def test_many_segments_in_one_call_are_the_same_segments(name, most_segments):
     problem = deepbsde.built_in(name, dim=3, radius=1, eps=0.4)
     engine = FusedEngine(problem, Scheme("exact", 0.01, 1e-4, 4.0, (0.0,)))
     arguments = (engine, 5, range(7, 107), GivenZ(torch.sin), Refresh(0.02, 4))
-    at_once = roll_out(*arguments, most_segments=most_segments)
-    # A watcher sees one segment of each path at a time.
-    in_turn = roll_out(*arguments, most_segments=most_segments, watch=lambda _: None)
+    at_once = roll_out(*arguments, limit=Limit(most_segments=most_segments))
+    # An observer sees one segment of each path at a time.
+    in_turn = roll_out(
+        *arguments, limit=Limit(most_segments=most_segments), observer=lambda _: None
+    )
     assert in_turn.segments.max() >= 30
     for column, values in vars(at_once).items():
         np.testing.assert_allclose(values, getattr(in_turn, column), atol=1e-5, err_msg=column)

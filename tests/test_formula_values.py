@@ -1,17 +1,17 @@
 """Formulas give the same numbers in torch, in compiled code, and written out in numpy."""
 
 import copy
-import ctypes
 import math
 import pickle
-import re
 
 import numpy as np
 import pytest
 import torch
+from lane_runs import in_lanes, recorded
 from scipy import special
 
-from deepbsde.paths.compiling import address_of
+from deepbsde.graphs.derivatives import gradient
+from deepbsde.graphs.graph import Assembly
 from deepbsde.problems.formulas import problem_from_mapping
 from deepbsde.problems.functions import Constant, LinearDrift, Sphere, value_and_gradient
 
@@ -43,46 +43,34 @@ def points(dim, low=-1.0, high=1.0):
     return np.random.default_rng(1).uniform(low, high, (5, dim))
 
 
-def run_source(function, x, size, *, compiled=False):
-    """Run generated code, by numba or, far sooner, as Python with checked bounds."""
-    source = function.source(x.shape[1])
-    out = np.full((len(x), size), np.nan)
-    if compiled:
-        call = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3)(address_of(source.body))
-        for state, row in zip(x, out, strict=True):
-            call(state.ctypes.data, source.constants.ctypes.data, row.ctypes.data)
-        return out
-    code = compile(source.body, "source", "exec")
-    for state, row in zip(x, out, strict=True):
-        # Dictionaries refuse the negative positions that arrays would wrap around.
-        scope = {"x": dict(enumerate(state)), "c": dict(enumerate(source.constants)), "out": {}}
-        exec(code, {"math": math}, scope)
-        assert sorted(scope["out"]) == list(range(size))
-        row[:] = [scope["out"][k] for k in range(size)]
-    return out
+def run_source(function, x):
+    """Compiled: a drift, or a level and then its gradient."""
+    output = function.graph(x.shape[1])
+    slope = [] if isinstance(output, Assembly) else [Assembly(tuple(gradient(output)), x.shape[1])]
+    return in_lanes([output, *slope], x)
 
 
-def check_level(level, x, expected, *, compiled=False):
+def check_level(level, x, expected):
     """Compare the value with `expected`, and both gradients with its finite differences."""
     wanted = [expected(point) for point in x]
     steps = 1e-6 * np.eye(x.shape[1])
     slopes = [[(expected(p + h) - expected(p - h)) / 2e-6 for h in steps] for p in x]
-    value, gradient = value_and_gradient(level, torch.from_numpy(x))
-    both = np.column_stack([value, gradient])
+    value, slope = value_and_gradient(level, torch.from_numpy(x))
+    both = np.column_stack([value, slope])
     np.testing.assert_allclose(value, wanted, rtol=1e-10, atol=1e-10)
-    np.testing.assert_allclose(gradient, slopes, rtol=1e-5, atol=1e-5)
-    generated = run_source(level, x, 1 + x.shape[1], compiled=compiled)
+    np.testing.assert_allclose(slope, slopes, rtol=1e-5, atol=1e-5)
+    generated = run_source(level, x)
     np.testing.assert_allclose(generated, both, rtol=1e-9, atol=1e-9)
 
 
-def check_scalar(build, text, expected, x, *, compiled=False):
+def check_scalar(build, text, expected, x):
     # The factor keeps the level from being split or recognised as a sphere.
     problem = build(potential=text, stop=f"1.5*({text}) <= -100")
     (level,) = problem.levels
-    check_level(level, x, lambda p: 1.5 * expected(p) + 100, compiled=compiled)
+    check_level(level, x, lambda p: 1.5 * expected(p) + 100)
     slope = value_and_gradient(level, torch.from_numpy(x))[1] / 1.5
     np.testing.assert_allclose(problem.drift(torch.from_numpy(x)), -slope, atol=1e-9)
-    np.testing.assert_allclose(run_source(problem.drift, x, x.shape[1]), -slope, atol=1e-9)
+    np.testing.assert_allclose(run_source(problem.drift, x), -slope, atol=1e-9)
 
 
 SCALARS = {
@@ -142,12 +130,12 @@ def test_vector_formulas(text):
 @pytest.mark.parametrize(
     ("build", "table", "unpack", "dim"), [(make, SCALARS, tuple, 2), (vectors, VECTORS, split, 13)]
 )
-def test_numba_compiles_every_construct(build, table, unpack, dim):
+def test_one_formula_compiles_every_construct(build, table, unpack, dim):
     def expected(point):
         return sum(function(*unpack(point)) for function in table.values())
 
     text = " + ".join(f"({each})" for each in table)
-    check_scalar(build, text, expected, points(dim, 0.1, 0.9), compiled=True)
+    check_scalar(build, text, expected, points(dim, 0.1, 0.9))
 
 
 def test_drift_of_mixed_variables():
@@ -168,7 +156,7 @@ def test_drift_of_mixed_variables():
         for s, u, r in map(split, x)
     ]
     np.testing.assert_allclose(drift(torch.from_numpy(x)), expected, atol=1e-12)
-    np.testing.assert_allclose(run_source(drift, x, 13, compiled=True), expected, atol=1e-12)
+    np.testing.assert_allclose(run_source(drift, x), expected, atol=1e-12)
 
 
 def random_formula(rng, depth, indices=()):
@@ -214,7 +202,7 @@ def in_python(python):
 def test_random_formulas_agree_with_plain_python(seed):
     text, python = random_formula(np.random.default_rng(seed), 4)
     x, expected = points(1 + 2 * N)[:2], in_python(f"{python} + s**3")
-    check_scalar(vectors, f"{text} + s^3", expected, x, compiled=seed % 40 == 0)
+    check_scalar(vectors, f"{text} + s^3", expected, x)
 
 
 def test_constant_costs_and_zero_drifts():
@@ -314,16 +302,16 @@ def test_levels_mark_the_stop_set(where):
 def test_gradients_are_finite_at_kinks(text):
     problem = make({"x": 3}, x0=0, potential=text, stop=f"{text} + x[3] >= 1")
     x = np.zeros((1, 3))
-    _, gradient = value_and_gradient(problem.levels[0], torch.from_numpy(x))
-    assert gradient.isfinite().all() and problem.drift(torch.from_numpy(x)).isfinite().all()
-    np.testing.assert_allclose(run_source(problem.levels[0], x, 4)[:, 1:], gradient)
+    _, slope = value_and_gradient(problem.levels[0], torch.from_numpy(x))
+    assert slope.isfinite().all() and problem.drift(torch.from_numpy(x)).isfinite().all()
+    np.testing.assert_allclose(run_source(problem.levels[0], x)[:, 1:], slope)
 
 
 def test_nan_is_not_hidden_by_a_maximum():
     (level,) = make({"x": 3}, stop="max(x) >= 1 and x[1] >= 0").levels
     x = np.array([[0.0, np.nan, 0.0]])
     assert level(torch.from_numpy(x)).isnan().all()
-    assert np.isnan(run_source(level, x, 4, compiled=True)[0, 0])
+    assert np.isnan(run_source(level, x)[0, 0])
 
 
 def test_torch_functions_differentiate_twice_export_and_pickle():
@@ -355,11 +343,11 @@ def test_code_holds_no_user_text_and_is_shared_between_parameter_values():
             parameters={"hidden": value},
             potential="hidden*sum((secret[index+1] - secret[index])^4)",
         )
-        return problem.drift.source(size).body
+        return recorded([problem.drift.graph(size)], size).text()
 
     assert body(1000, 0.37) == body(1000, 0.59)
-    assert body(1000, 0.37).count("\n") == body(10, 0.37).count("\n")
-    assert set(re.findall("[a-z]{2,}", body(10, 0.37))) == {"for", "in", "range", "out"}
+    assert body(1000, 0.37).count("\n") == body(100, 0.37).count("\n")
+    assert not any(word in body(10, 0.37) for word in ("secret", "hidden", "index"))
 
 
 def test_a_chain_written_out_in_full_is_recognised():

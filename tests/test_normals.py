@@ -8,13 +8,30 @@ import pytest
 import scipy.stats
 from known_answers import DEVIATIONS, assert_mean
 
-from deepbsde.paths.normals import BLOCK, LANES, Stream, normals, philox_words, stream_key
+from deepbsde.lanes.builder import WIDTH, Builder
+from deepbsde.lanes.machine import Routine
+from deepbsde.paths.noise import BLOCK, Stream, normals, philox, stream_key
 
 KEY = stream_key(0, Stream.EVALUATION)
 
 
-def draw(key, count, path=0, start=0):
-    return normals(key, np.array([path]), np.array([start]), count)[0].astype(float)
+def draw(key, count, path=0):
+    """One path's normals, a block for each step."""
+    steps = np.arange(count // BLOCK)
+    return normals(key, np.full(len(steps), path), steps, BLOCK).ravel()
+
+
+def philox_words(key, counters):
+    """The words (4, n) of the counters (4, n), where n is a multiple of the lanes."""
+    b = Builder()
+    whole, groups = b.argument("whole", "i64"), counters.shape[1] // WIDTH
+    given, out = b.argument("given", "i64").in_lanes(), b.argument("out", "i32").in_lanes()
+    for group in b.range(0, whole[1]):
+        for k, word in enumerate(philox([given[whole[1] * k + group] for k in range(4)], whole[0])):
+            out[whole[1] * k + group] = word
+    words = np.empty(counters.shape, np.uint32)
+    Routine(b)(whole=np.array([key, groups]), given=np.ascontiguousarray(counters), out=words)
+    return words
 
 
 def joined(low, high):
@@ -26,28 +43,31 @@ def sample():
     return draw(KEY, 4_000_000)
 
 
-# The philox4x32 lines with 10 rounds in Random123's kat_vectors: counter, key, answer.
+# The philox4x32 lines with 7 rounds in Random123's kat_vectors: counter, key, answer.
 @pytest.mark.parametrize(
     "line",
     [
-        "0 0 0 0  0 0  6627e8d5 e169c58d bc57ac4c 9b00dbd8",
-        "ffffffff " * 6 + "408f276d 41c83b0e a20bc7c6 6d5451fd",
-        "243f6a88 85a308d3 13198a2e 03707344 a4093822 299f31d0 d16cfe09 94fdcceb 5001e420 24126ea1",
+        "0 0 0 0  0 0  5f6fb709 0d893f64 4f121f81 4f730a48",
+        "ffffffff " * 6 + "5207ddc2 45165e59 4d8ee751 8c52f662",
+        "243f6a88 85a308d3 13198a2e 03707344 a4093822 299f31d0 4dfccaba 190a87f0 c47362ba b6b5242a",
     ],
 )
-@pytest.mark.parametrize("lane", [0, LANES - 1])
+@pytest.mark.parametrize("lane", [0, WIDTH - 1])
 def test_philox_gives_its_known_answers(line, lane):
     words = [int(word, 16) for word in line.split()]
-    position, path, key = (joined(*words[i : i + 2]) for i in (0, 2, 4))
-    assert philox_words(key, path, position - lane)[:, lane].tolist() == words[6:]
+    counters = np.zeros((4, WIDTH), np.int64)
+    counters[:, lane] = words[:4]
+    assert philox_words(joined(*words[4:6]), counters)[:, lane].tolist() == words[6:]
 
 
 def test_the_polynomials_match_box_muller_in_float64():
-    words = np.stack([philox_words(KEY, 0, LANES * block) for block in range(2000)])
+    counters = np.zeros((4, 16_000), np.int64)
+    counters[1] = np.arange(16_000)
+    words = philox_words(KEY, counters).T
     radial, angular = words[:, ::2], words[:, 1::2]
     u = ((radial >> 1) + 0.5) / 2**31
-    angle = angular.view(np.int32) * (math.pi / 2**32)
-    found = draw(KEY, 2000 * BLOCK).reshape(2000, 2, 2, LANES)
+    angle = angular.astype(np.int32) * (math.pi / 2**32)
+    found = draw(KEY, 16_000 * BLOCK).reshape(-1, 2, 2)
     # Near u = 1 rounding to float32 moves the radius far more than its square.
     squares = (found**2).sum(axis=2)
     np.testing.assert_allclose(squares, -2 * np.log(u), rtol=3e-6, atol=3e-7)
@@ -78,7 +98,7 @@ def assert_independent(a, b):
     assert_mean((a * a - 1) * (b * b - 1), 0)
 
 
-@pytest.mark.parametrize("lag", [1, LANES, 2 * LANES, BLOCK])
+@pytest.mark.parametrize("lag", [1, 2, 3, BLOCK, 2 * BLOCK])
 def test_numbers_of_one_path_are_independent(sample, lag):
     assert_independent(sample[:1_000_000], sample[lag : 1_000_000 + lag])
 
@@ -91,6 +111,15 @@ def test_streams_seeds_branches_and_paths_are_independent():
         assert_independent(a, b)
 
 
-@pytest.mark.parametrize(("start", "count"), [(1, 1), (BLOCK - 1, 2), (BLOCK, BLOCK), (77, 300)])
-def test_a_number_depends_only_on_its_position(sample, start, count):
-    np.testing.assert_array_equal(draw(KEY, count, start=start), sample[start : start + count])
+def test_blocks_and_far_steps_are_independent():
+    paths, steps = np.arange(50_000), np.zeros(50_000, np.int64)
+    wide, late = normals(KEY, paths, steps, 3 * BLOCK), normals(KEY, paths, steps + 2**32, 1)
+    for a, b in itertools.combinations([*wide[:, ::BLOCK].T, late[:, 0]], 2):
+        assert_independent(a, b)
+
+
+@pytest.mark.parametrize(("first", "count"), [(0, 1), (1, 2), (2, BLOCK), (7, 30)])
+def test_a_number_depends_only_on_its_position(first, count):
+    paths, steps = np.arange(37), np.arange(37) % 5
+    whole = normals(KEY, paths, steps, 20 * BLOCK)[::-2, first * BLOCK :][:, :count]
+    np.testing.assert_array_equal(normals(KEY, paths[::-2], steps[::-2], count, first), whole)

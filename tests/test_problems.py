@@ -82,7 +82,7 @@ def test_a_bad_key_is_named(keys, message):
         ({"drift": [1, 2]}, "drift must be a function"),
         ({"drift": torch.neg, "potential": torch.sum}, "both given"),
         ({"potential": lambda x: x.square().sum()}, r"potential must map .* returned \(\)"),
-        ({"potential": lambda x: x.abs().sqrt().sum(dim=1)}, "gradient of potential .* NaN"),
+        ({"potential": lambda x: x.abs().pow(0.3).sum(dim=1)}, "gradient of potential .* NaN"),
         ({"running_cost": lambda x: x.sum(dim=0)}, r"running_cost must map .* returned \(2,\)"),
         ({"running_cost": lambda x: x[:, 0].log()}, "running_cost returned NaN or infinity"),
         ({"stop": Stop(lambda x: x[:, 0] < 1)}, r"stop\[0\].level .* not a comparison"),
@@ -130,9 +130,11 @@ def test_a_nan_away_from_the_start_is_named_before_training(changes, message):
     ],
 )
 def test_a_simulation_that_does_not_fit_is_refused(settings, message):
+    with pytest.warns(UserWarning, match="drift could not be compiled"):
+        problem = python_problem(drift=lambda x: torch.from_numpy(-x.numpy()))
     with pytest.raises(InputError, match=message):
         simulation = Simulation(**settings)
-        deepbsde.without_training(python_problem(), simulation=simulation).estimate_mean(paths=9)
+        deepbsde.without_training(problem, simulation=simulation).estimate_mean(paths=9)
 
 
 def test_a_negative_alpha_is_refused():

@@ -5,7 +5,7 @@ from known_answers import assert_agrees, interval
 
 import deepbsde
 from deepbsde import Estimate, InputError, OutsideBall, Problem, Simulation, without_training
-from deepbsde.estimators import choice
+from deepbsde.estimators import sequential
 from deepbsde.estimators.estimate import recommended
 from deepbsde.problems.formulas import problem_from_mapping
 
@@ -22,7 +22,7 @@ def test_a_start_on_or_beyond_the_boundary_gives_the_terminal_cost(x0):
 
 
 def test_paths_that_never_stop_are_censored(monkeypatch):
-    monkeypatch.setattr(choice, "_GRACE", 0.3)
+    monkeypatch.setattr(sequential, "GRACE", 0.3)
     # Most paths stop soon, so their mean would look plausible. The others drift away for good.
     keys = {"variables": ["x"], "drift": [-1], "sigma": 1, "running_cost": 1, "x0": [0.9]}
     problem = problem_from_mapping(keys | {"stop": [{"where": "x >= 1", "cost": 0}]})

@@ -10,6 +10,8 @@ PACKAGE = Path(__file__).parents[1] / "deepbsde"
 LAYERS = [
     {"errors"},
     {"files"},
+    {"lanes"},
+    {"graphs"},
     {"problems"},
     {"paths"},
     {"networks"},

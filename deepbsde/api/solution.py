@@ -1,8 +1,6 @@
 """A problem together with what was learned about it."""
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, overload
 
@@ -11,29 +9,24 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from deepbsde.api import storage
+from deepbsde.api.storage import Learned
 from deepbsde.errors import InputError, require_integer, require_number
-from deepbsde.estimators.choice import Subject, estimate
+from deepbsde.estimators import draws
+from deepbsde.estimators.choice import Experiment, estimate
+from deepbsde.estimators.distribution import summarise
+from deepbsde.estimators.draws import Samples
 from deepbsde.estimators.estimate import Estimate, Evaluation, Result, recommended
 from deepbsde.estimators.sequential import Progress
 from deepbsde.networks.answer import Answer
-from deepbsde.networks.model import GivenZ, Guide, Model
+from deepbsde.networks.model import GivenZ, Guide, Model, free_energy
 from deepbsde.paths.settings import Simulation
-from deepbsde.problems import checks
+from deepbsde.problems import callables, checks
 from deepbsde.problems.functions import Function, value_and_gradient
-from deepbsde.problems.problem import Problem, apply_sigma_transposed
+from deepbsde.problems.problem import Problem
 
 # Points evaluated at once, which bounds the memory.
 _CHUNK = 8192
-
-
-@dataclass(frozen=True)
-class Learned:
-    """V(x, t), σ for Z, the network's V(x0), and the training curves."""
-
-    value: Callable[[Tensor, Tensor], Tensor]
-    sigma: np.ndarray
-    y0: float
-    history: list[dict[str, float]] = field(default_factory=list)
 
 
 @dataclass(frozen=True, repr=False)
@@ -54,7 +47,7 @@ class Solution:
     def problem(self) -> Problem:
         if self._problem is None:
             raise InputError(
-                "This solution was saved from Python functions, which are not stored. It gives V "
+                "This solution was saved from Python functions that are not stored. It gives V "
                 "and Z; for estimates, pass the problem again: load(folder, problem=...)."
             )
         return self._problem
@@ -85,14 +78,16 @@ class Solution:
     @overload
     def z(self, points: ArrayLike, time: ArrayLike | Tensor = 0.0) -> np.ndarray: ...
     def z(self, points: Any, time: Any = 0.0) -> Any:
-        """The learned Z = σᵀ∇V at points (..., dim), with the same shape and kind."""
+        """The learned Z = σᵀ∇V at points (..., dim), with an entry for each source of noise."""
         return self._at(points, time, 1)
 
     def _at(self, points: Any, time: Any, order: int) -> Any:
         learned = self._learned
         if learned is None:
             raise InputError("No network was trained, so there is no V or Z. Use solve().")
-        x, dim = checks.as_array("points", points), len(learned.sigma)
+        if order and learned.noise is None:
+            raise InputError("Z needs this solution's sigma: use load(folder, problem=...)")
+        x, dim = checks.as_array("points", points), learned.dim
         if dim == 1 and x.ndim < 2:
             x = x[..., None]
         if x.shape[-1:] != (dim,):
@@ -105,24 +100,30 @@ class Solution:
 
         def evaluate(x: Tensor, t: Tensor) -> Tensor:
             device = self.simulation.device
-            value, slope = value_and_gradient(
-                lambda x: learned.value(x, t.to(device)), x.to(device)
-            )
-            sigma = torch.from_numpy(learned.sigma)
-            return apply_sigma_transposed(sigma, slope.cpu()) if order else value.cpu()
+            value, slope = value_and_gradient(learned.value, x.to(device), t.to(device))
+            if not order or learned.noise is None:
+                return value.cpu()
+            return learned.noise.transposed_times(x, t, slope.cpu()).detach()
 
-        parts = map(evaluate, rows.split(_CHUNK), clocks.split(_CHUNK))
-        result = torch.cat(list(parts)).reshape(x.shape if order else x.shape[:-1])
+        result = torch.cat(list(map(evaluate, rows.split(_CHUNK), clocks.split(_CHUNK))))
+        result = result.reshape(*x.shape[:-1], *result.shape[1:]) if x.ndim > 1 else result[0]
         if isinstance(points, Tensor):
             return result.to(points if points.is_floating_point() else result)
         return result.numpy()
 
     def starting_at(self, x0: ArrayLike | Tensor) -> "Solution":
         """The same network, asked about another start. Estimates stay unbiased from anywhere."""
-        problem, learned = self.problem.starting_at(x0), self._learned
-        if learned is not None:
-            learned = replace(learned, y0=float(self.value(problem.x0[None])[0]))
-        return replace(self, _problem=problem, _learned=learned)
+        return replace(self, _problem=self.problem.starting_at(x0))._with_y0(None)
+
+    def _with_y0(self, y0: float | None) -> "Solution":
+        if self._learned is None:
+            return self
+        if y0 is None:
+            starts = self.problem.draw_starts(
+                np.random.default_rng(0), 4096 if self.problem.start else 1
+            )
+            y0 = free_energy(self.value(starts), self.alpha)
+        return replace(self, _learned=replace(self._learned, y0=y0))
 
     def estimate_mean(
         self,
@@ -152,11 +153,38 @@ class Solution:
     def evaluate(
         self, evaluation: Evaluation | None = None, progress: Progress | None = None
     ) -> Result:
-        """The mean and, at α > 0, the free energy, by every method that applies."""
-        quantities = ["free_energy", "mean"] if self.alpha else ["mean"]
-        estimates = estimate(self._subject(), quantities, evaluation or Evaluation(), progress)
-        best = {q: recommended([e for e in estimates if e.quantity == q]) for q in quantities}
-        return Result(self.alpha, self.y0, best["mean"], best.get("free_energy"), estimates)
+        """The mean and the free energy by every method, the outcomes, and the times' law."""
+        return evaluated(replace(experiment_of(self), progress=progress), evaluation, self.y0)
+
+    def sample(
+        self,
+        paths: int = 1000,
+        *,
+        controlled: bool | None = None,
+        rtol: float = 1e-3,
+        max_seconds: float = Evaluation.max_seconds,
+        seed: int | None = None,
+    ) -> Samples:
+        """Stopping times, exit points, outcomes and weights of single paths.
+
+        Args:
+            controlled: Whether paths run under the learned control, and so have weights. By
+                default they do for a rare event, which plain paths would not show.
+            rtol: The accuracy that the time steps are chosen for.
+        """
+        guide = self._guide
+        if controlled and not (guide and guide.risk):
+            raise InputError(
+                "controlled=True needs a control: train with alpha > 0, or a rare event"
+            )
+        if controlled is None:
+            controlled = guide is not None and guide.target.is_logarithm
+        count = require_integer("paths", paths, at_least=1)
+        limits = (
+            require_number(*pair, above=0)
+            for pair in (("rtol", rtol), ("max_seconds", max_seconds))
+        )
+        return draws.draw(experiment_of(self, seed), count, controlled, *limits)
 
     def profile(
         self,
@@ -179,16 +207,27 @@ class Solution:
 
     def save(self, folder: str | Path) -> None:
         """Write `solution.pt` into `folder`, for `load`."""
-        from deepbsde.api.storage import save  # That module builds Solutions.
-
-        save(self, Path(folder))
-
-    def _subject(self, seed: int | None = None) -> Subject:
-        seed = self.seed if seed is None else require_integer("seed", seed, at_least=0)
-        return Subject(self.problem, self.alpha, self._guide, self.simulation, seed)
+        storage.save(experiment_of(self), self._learned, Path(folder))
 
     def _estimate(self, quantity: str, evaluation: Evaluation, seed: int | None) -> Estimate:
-        return recommended(estimate(self._subject(seed), [quantity], evaluation, compare=False))
+        findings = estimate(experiment_of(self, seed), [quantity], evaluation, compare=False)
+        return recommended([finding.estimate for finding in findings])
+
+
+def experiment_of(solution: Solution, seed: int | None = None) -> Experiment:
+    """What `solution` runs its paths with. This is how the rest of the package reaches its guide."""
+    seed = solution.seed if seed is None else require_integer("seed", seed, at_least=0)
+    return Experiment(solution.problem, solution.alpha, solution._guide, solution.simulation, seed)
+
+
+def evaluated(experiment: Experiment, evaluation: Evaluation | None, y0: float | None) -> Result:
+    quantities = ["free_energy", "mean"] if experiment.alpha else ["mean"]
+    findings = estimate(experiment, quantities, evaluation or Evaluation(), compare=True)
+    estimates = [finding.estimate for finding in findings]
+    best = {q: recommended([e for e in estimates if e.quantity == q]) for q in quantities}
+    with np.errstate(all="ignore"):
+        law = vars(summarise(experiment.problem, findings))
+    return Result(experiment.alpha, y0, best["mean"], best.get("free_energy"), estimates, **law)
 
 
 def without_training(
@@ -202,7 +241,7 @@ def without_training(
     """A solution that estimates by plain Monte Carlo, or with a Z that you supply.
 
     Args:
-        control_variate: Z, mapping (n, dim) to (n, dim), ideally near σᵀ∇V. Any Z leaves the
+        control_variate: Z, mapping (n, dim) to (n, sources), ideally near σᵀ∇V. Any Z leaves the
             estimates unbiased. At α > 0, −αZ is also the control of importance sampling.
     """
     if not isinstance(problem, Problem):
@@ -215,13 +254,17 @@ def without_training(
     simulation.check(problem)
     guide = None
     if control_variate is not None:
-        z = checks.checked("control_variate", control_variate, problem.x0, vector=True, finite=True)
-        guide = GivenZ(z, alpha)
+        shape = (problem.noise.sources,)
+        guide = GivenZ(
+            callables.checked("control_variate", control_variate, problem.x0, shape), alpha
+        )
     return Solution(problem, alpha, seed, simulation, guide)
 
 
-def with_model(blank: Solution, model: Model, history: list[dict[str, float]]) -> Solution:
-    """`blank` with a trained model as its guide."""
-    model = model.to(blank.simulation.device).eval()
-    learned = Learned(Answer(blank.problem, model), blank.problem.sigma, math.nan, history)
-    return replace(blank, _guide=model, _learned=learned).starting_at(blank.problem.x0)
+def with_model(
+    blank: Solution, model: Model, history: list[dict[str, float]], y0: float | None = None
+) -> Solution:
+    """`blank` with a trained model as its guide, and `y0` if that is not the model's V(x0)."""
+    model, problem = model.to(blank.simulation.device).eval(), blank.problem
+    learned = Learned(Answer(problem, model), problem.dim, problem.noise, 0.0, history)
+    return replace(blank, _guide=model, _learned=learned)._with_y0(y0)

@@ -1,8 +1,8 @@
 """From a problem to a solution."""
 
 import warnings
-from dataclasses import replace
 from datetime import timedelta
+from typing import Any
 
 from torch import nn
 
@@ -12,12 +12,10 @@ from deepbsde.paths.pilot import run_pilot
 from deepbsde.paths.settings import Simulation
 from deepbsde.paths.threads import serial_torch
 from deepbsde.problems.problem import Problem
-from deepbsde.training.fit import build_learner
+from deepbsde.training.fit import build_learner, choose_target
 from deepbsde.training.learner import Learner
 from deepbsde.training.settings import Training
 from deepbsde.training.trainer import Narrator, fit, make_trainer
-
-_PILOT_PATHS = 1024
 
 
 def solve(
@@ -31,24 +29,28 @@ def solve(
     max_steps: int | None = None,
     max_seconds: float | None = None,
     progress: bool = False,
+    rtol: float | None = None,
 ) -> Solution:
     """Learn V = −log E[exp(−αS)] / α, which is E[S] at α = 0, and Z = σᵀ∇V.
 
     It trains in this process alone, also inside a Slurm job, and installs no signal handler.
 
     Args:
-        network: Your own V, trained in place. It maps (n, dim) to (n,), and under a horizon it
-            gets the time as one more column. For a rare event it stands for −log E[S].
-        max_steps: A limit on the training steps. Without it, training ends when it stops improving.
+        network: Your own V, trained in place. It maps (n, dim) to (n,), and if V depends on the time it
+            gets that as one more column. For a rare event it stands for −log E[S].
+        max_steps: The training steps. Without it, training ends when more would not pay.
         max_seconds: Training ends after this long, wherever its schedule is.
         progress: Whether to print a line every few hundred steps.
+        rtol: The accuracy that you will ask for, which decides how much training pays. The
+            default is that of `Evaluation`.
     """
     blank = without_training(problem, alpha, seed=seed, simulation=simulation)
     steps = -1 if max_steps is None else require_integer("max_steps", max_steps, at_least=1)
     limit = None
     if max_seconds is not None:
         limit = timedelta(seconds=min(require_number("max_seconds", max_seconds, above=0), 1e9))
-    learner = prepare(blank, training or Training(), network)
+    rtol = None if rtol is None else require_number("rtol", rtol, above=0)
+    learner = prepare(blank, training or Training(), rtol, network)
     if isinstance(learner, str):
         warnings.warn(learner, stacklevel=2)
         return blank
@@ -57,27 +59,32 @@ def solve(
     return conclude(blank, learner)
 
 
-def prepare(blank: Solution, training: Training, network: nn.Module | None = None) -> Learner | str:
+def prepare(
+    blank: Solution,
+    training: Training,
+    rtol: float | None = None,
+    network: nn.Module | None = None,
+    checkpoint: dict[str, Any] | None = None,
+) -> Learner | str:
     """The learner for an untrained solution, or the reason why there is nothing to learn."""
-    problem = blank.problem
+    problem, simulation, seed = blank.problem, blank.simulation, blank.seed
     if problem.cost_at_start() is not None:
         return "x0 is on or beyond a boundary, so there is nothing to train."
     with serial_torch():
-        pilot = run_pilot(problem, blank.simulation, blank.seed, _PILOT_PATHS)
+        pilot = run_pilot(problem, simulation, seed)
         if not pilot.stopped and not blank.alpha and not training.rare:
             return (
                 f"None of {len(pilot.stop)} pilot paths stopped, so at alpha = 0 there is nothing "
                 "to learn from. With alpha > 0, a control looks for the way out."
             )
+        target = choose_target(problem, pilot, blank.alpha, training, checkpoint)
         return build_learner(
-            problem, pilot, blank.alpha, training, blank.simulation, blank.seed, network
+            problem, pilot, target, training, simulation, seed, rtol, network, checkpoint
         )
 
 
 def conclude(blank: Solution, learner: Learner) -> Solution:
     """The solution that a fitted learner has found."""
-    solution = with_model(blank, learner.model, learner.history)
-    if learner.model.rare:
-        return solution
-    assert solution._learned is not None
-    return replace(solution, _learned=replace(solution._learned, y0=learner.loss.y0(learner.model)))
+    model = learner.model
+    y0 = None if model.target.is_logarithm else learner.loss.y0(model)
+    return with_model(blank, model, learner.history, y0)

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from deepbsde.api.loading import load
 from deepbsde.api.solution import Solution, without_training
-from deepbsde.api.storage import SOLUTION_FILE, load
-from deepbsde.cli import folders, process_group
+from deepbsde.api.storage import SOLUTION_FILE
+from deepbsde.cli import folders, process_group, startup
 from deepbsde.cli.job import LIMITS, Job, difference
 from deepbsde.errors import InputError, require_integer, require_number
 from deepbsde.estimators.estimate import Evaluation
 from deepbsde.files import load_tensors
-from deepbsde.networks.model import Model
 from deepbsde.paths.settings import Simulation
 from deepbsde.problems.catalogue import rebuild
 from deepbsde.problems.checks import as_point
@@ -66,7 +66,8 @@ def check_job(job: Job) -> CheckedJob:
     if job.command == "evaluate":
         return checked if job.source is None else replace(checked, solution=_trained(job, blank))
 
-    from deepbsde.cli.trainer import check_options  # Lightning is slow to import.
+    with startup.importing():
+        from deepbsde.cli.trainer import check_options  # Lightning is slow to import.
 
     require_number("checkpoint_seconds", settings["checkpoint_seconds"], at_least=0)
     check_options(settings["trainer"])
@@ -118,11 +119,6 @@ def _trained(job: Job, blank: Solution) -> Solution:
     solution = load(job.source, problem=blank.problem)
     if solution.alpha != blank.alpha:
         raise InputError(f"{folders.shown(job.source / SOLUTION_FILE)} belongs to another run")
-    guide = solution._guide
-    if isinstance(guide, Model) and guide.rare and blank.problem.has_running_cost:
-        raise InputError(
-            "This run learned a rare event, which allows no running cost. Train again."
-        )
     return replace(solution, seed=blank.seed, simulation=blank.simulation)
 
 

@@ -14,6 +14,7 @@ from deepbsde.cli import folders, process_group, signals
 from deepbsde.cli.job import Job
 from deepbsde.errors import InputError
 from deepbsde.files import load_tensors, write_atomically
+from deepbsde.training.learner import upgraded_checkpoint
 from deepbsde.training.losses import STEPS_PER_RECORD
 
 
@@ -23,15 +24,21 @@ class AtomicFiles(CheckpointIO):
         write_atomically(Path(path), lambda file: torch.save(content, file))
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
-        return load_tensors(Path(path), folders.CHECKPOINT_FORMAT)
+        return read_checkpoint(Path(path))
 
     def remove_checkpoint(self, path: Any) -> None:
         Path(path).unlink(missing_ok=True)
 
 
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    content = upgraded_checkpoint(load_tensors(path, folders.CHECKPOINT_FORMAT))
+    del content["format"]
+    return content
+
+
 def require_fit(learner: lightning.LightningModule, path: Path) -> None:
     """Refuse a checkpoint of the right settings but other weights, as another version's may be."""
-    saved, own = load_tensors(path, folders.CHECKPOINT_FORMAT)["state_dict"], learner.state_dict()
+    saved, own = read_checkpoint(path)["state_dict"], learner.state_dict()
     if saved.keys() != own.keys() or any(saved[name].shape != own[name].shape for name in own):
         raise InputError(
             f"{folders.shown(path)} does not fit this run's network. Resume with the version of "

@@ -12,7 +12,8 @@ from hydra.core.hydra_config import HydraConfig
 from deepbsde.errors import InputError
 
 SETTINGS, SETTINGS_FORMAT = "settings.json", 1
-CHECKPOINT, CHECKPOINT_FORMAT = "checkpoint.pt", 1
+CHECKPOINT, CHECKPOINT_FORMAT = "checkpoint.pt", 2
+JOURNAL, JOURNAL_FORMAT = "evaluation.pt", 1
 RESULT, PROBLEM = "result.json", "problem.yaml"
 # The entry of a checkpoint's callbacks that holds the time spent.
 TIMER = "Timer"

@@ -8,7 +8,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import NoReturn
 
-from deepbsde.cli import signals, usage
+from deepbsde.cli import signals, startup, usage
 from deepbsde.errors import DeepBSDEError, InputError
 
 _UNSUPPORTED = {
@@ -79,7 +79,9 @@ def _dispatch(command: str, arguments: list[str], program: str) -> int:
     if options.help:
         print(usage.command_help(command, program))
         return 0
-    with signals.deferred():  # An exception in the middle of torch's import can abort Python.
+    startup.keep_memory()
+    # An exception in the middle of torch's import can abort Python.
+    with signals.deferred(), startup.importing():
         from deepbsde.cli.launch import launch
     signals.check()
     return launch(command, program, options)

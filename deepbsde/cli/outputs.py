@@ -11,7 +11,7 @@ from typing import Any
 
 from deepbsde.api.solution import Solution
 from deepbsde.api.storage import SOLUTION_FILE
-from deepbsde.cli import folders
+from deepbsde.cli import folders, startup
 from deepbsde.cli.checked_job import CheckedJob
 from deepbsde.cli.job import Job, flattened
 from deepbsde.estimators.estimate import Estimate, Result
@@ -57,14 +57,7 @@ def read_result(job: Job) -> Result | None:
         content = json.loads((job.folder / folders.RESULT).read_bytes())
         if content["command"] != job.command:
             return None
-        mean, free_energy = content["mean"], content["free_energy"]
-        return Result(
-            content["alpha"],
-            content["y0"],
-            Estimate(**mean),
-            free_energy and Estimate(**free_energy),
-            [Estimate(**each) for each in content["estimates"]],
-        )
+        return Result.from_json(content)
     except (OSError, ValueError, KeyError, TypeError):
         return None
 
@@ -104,7 +97,8 @@ def write_pictures(
 def save_figure(path: Path, draw: Callable[[Any], Any]) -> Any:
     """Save and return what `draw` makes with the module of figures. A failure only warns."""
     with _optional(path.name):
-        from deepbsde.reports import drawing, figures  # matplotlib is slow to import.
+        with startup.importing():
+            from deepbsde.reports import drawing, figures  # matplotlib is slow to import.
 
         figure = draw(figures)
         drawing.save_figure(figure, path)

@@ -6,7 +6,7 @@ from deepbsde.cli import folders, outputs, process_group, signals
 from deepbsde.cli.checked_job import CheckedJob, holds_run
 from deepbsde.cli.console import Display
 from deepbsde.cli.job import Job
-from deepbsde.errors import InputError
+from deepbsde.estimators.choice import require_method
 from deepbsde.estimators.estimate import Estimate, Result
 from deepbsde.files import write_csv
 from deepbsde.reports import tables
@@ -67,20 +67,18 @@ def compute(checked: CheckedJob) -> tuple[Solution, Result, list[Estimate]]:
 def _train(checked: CheckedJob, display: Display) -> Solution:
     # An evaluation does without Lightning, which is slow to import.
     from deepbsde.api.solving import conclude, prepare
-    from deepbsde.cli.checkpoints import require_fit
+    from deepbsde.cli.checkpoints import read_checkpoint, require_fit
     from deepbsde.cli.trainer import build_trainer, show_profiler_report
     from deepbsde.training.trainer import fit
 
     assert checked.training is not None
     display.advance("pilot paths", 0, None)
-    learner = prepare(checked.solution, checked.training)
+    checkpoint = checked.checkpoint and read_checkpoint(checked.checkpoint)
+    learner = prepare(checked.solution, checked.training, checked.evaluation.rtol, None, checkpoint)
     if isinstance(learner, str):
         display.say(learner)
         return checked.solution
-    method, rare = checked.evaluation.method, learner.model.rare
-    if (method == "cv" and rare) or (method == "is" and not rare and not checked.solution.alpha):
-        reason = "this is a rare event" if rare else "it needs alpha > 0 or a rare event"
-        raise InputError(f"evaluate.method={method} does not apply: {reason}")
+    require_method(checked.evaluation.method, checked.solution.alpha, learner.model)
     if checked.checkpoint is not None:
         require_fit(learner, checked.checkpoint)
     signals.check()

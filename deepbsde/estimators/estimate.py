@@ -1,8 +1,9 @@
 """What is asked of an evaluation, and what it answers."""
 
 import dataclasses
+import html
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from deepbsde.errors import require_choice, require_integer, require_number
@@ -20,12 +21,14 @@ class Evaluation:
         paths: A fixed sample size, instead of running until `rtol` is met.
         max_seconds: No new paths start after this long. Those under way may finish.
         method: `mc`, `cv` or `is`, or `auto` for the one that reaches `rtol` soonest.
+        samples: How many single paths the command line writes into `samples.csv`.
     """
 
     rtol: float | None = None
     paths: int | None = None
     max_seconds: float = 150.0
     method: str = "auto"
+    samples: int = 0
 
     def __post_init__(self) -> None:
         if self.rtol is not None:
@@ -35,6 +38,8 @@ class Evaluation:
             object.__setattr__(self, "paths", paths)
         require_number("evaluate.max_seconds", self.max_seconds, above=0)
         require_choice("evaluate.method", self.method, ("auto", "mc", "cv", "is"))
+        samples = require_integer("evaluate.samples", self.samples, at_least=0)
+        object.__setattr__(self, "samples", samples)
 
 
 @dataclass(frozen=True)
@@ -43,9 +48,10 @@ class Estimate:
 
     `ci95` is for the continuous-time answer: it allows for `bias`, the estimated time-step error
     of `value`. `status` is `ok`; `budget` (sound, but wider than asked); `censored` (paths were
-    cut short, so there is no value); or `unreliable` (collapsed weights, or too few events).
+    cut short, so there is no value); or `unreliable` (the interval cannot be trusted).
     `advice` says what to do about it. `steps` is summed over `paths`, and `dt` is the longest
-    step allowed.
+    step allowed. `order` is the measured order of the bias as a share of the scheme's nominal one,
+    or None if the bias was too small to show one.
     """
 
     quantity: str
@@ -63,10 +69,24 @@ class Estimate:
     effective_sample_size: float | None = None
     dt: float | None = None
     advice: str | None = None
+    order: float | None = None
 
     @property
     def half_width(self) -> float:
         return math.inf if self.ci95 is None else (self.ci95[1] - self.ci95[0]) / 2
+
+    @property
+    def digits(self) -> int:
+        """Significant digits that reach down to the second digit of the half-width."""
+        if not self.value or not 0 < self.half_width < math.inf:
+            return 6
+        sizes = [math.floor(math.log10(abs(x))) for x in (self.value, self.half_width)]
+        return min(12, max(3, sizes[0] - sizes[1] + 2))
+
+    def in_digits(self) -> tuple[str, str]:
+        """The value and the interval as text."""
+        value = "no value" if self.value is None else f"{self.value:.{self.digits}g}"
+        return value, "[{:.{n}g}, {:.{n}g}]".format(*self.ci95, n=self.digits) if self.ci95 else ""
 
     def __str__(self) -> str:
         number = "no value" if self.value is None else f"{self.value:.7g}"
@@ -82,18 +102,80 @@ def recommended(estimates: list[Estimate]) -> Estimate:
 
 
 @dataclass(frozen=True)
+class Outcome:
+    """The chance of ending at one stop, and the mean stopping time of the paths that do."""
+
+    probability: Estimate
+    mean_time: Estimate
+
+
+@dataclass(frozen=True)
+class Survival:
+    """P(τ > t) at each `time`, in a band from `low` to `high` that holds 95% of the time."""
+
+    time: list[float]
+    value: list[float]
+    low: list[float]
+    high: list[float]
+
+
+@dataclass(frozen=True)
 class Result:
-    """Every estimate of one evaluation. `y0` is the network's own V(x0)."""
+    """Every estimate of one evaluation. `y0` is the network's own V(x0).
+
+    `outcomes` has one entry for each stop as it was written, and then one for a horizon.
+    `quantiles` and `survival` are those of the stopping time, without control.
+    """
 
     alpha: float
     y0: float | None
     mean: Estimate
     free_energy: Estimate | None
     estimates: list[Estimate]
+    outcomes: list[Outcome] = field(default_factory=list)
+    quantiles: dict[str, Estimate] = field(default_factory=dict)
+    survival: Survival | None = None
 
     def to_json(self) -> dict[str, Any]:
         """The content of `result.json`, in which what is not finite is null."""
         return _strict({"format": RESULT_FORMAT, **dataclasses.asdict(self)})
+
+    @classmethod
+    def from_json(cls, content: dict[str, Any]) -> "Result":
+        """The inverse of `to_json`, for any format."""
+
+        def read(fields: dict[str, Any]) -> Estimate:
+            return Estimate(**fields | {"ci95": fields["ci95"] and tuple(fields["ci95"])})
+
+        survival = content.get("survival")
+        return cls(
+            content["alpha"],
+            content["y0"],
+            read(content["mean"]),
+            content["free_energy"] and read(content["free_energy"]),
+            [read(each) for each in content["estimates"]],
+            [
+                Outcome(*map(read, (o["probability"], o["mean_time"])))
+                for o in content.get("outcomes", [])
+            ],
+            {level: read(each) for level, each in content.get("quantiles", {}).items()},
+            survival and Survival(**survival),
+        )
+
+    def _repr_html_(self) -> str:
+        """A table, for notebooks."""
+        named = [(e.quantity.replace("_", " "), e) for e in (self.free_energy, self.mean) if e]
+        for k, outcome in enumerate(self.outcomes, 1):
+            named += [(f"outcome {k}: probability", outcome.probability)]
+            named += [(f"outcome {k}: mean time", outcome.mean_time)]
+        named += [(f"time: quantile {level}", each) for level, each in self.quantiles.items()]
+        rows = [("", "value", "95% interval", "method", "status", "")]
+        rows += [(name, *e.in_digits(), e.method, e.status, e.advice or "") for name, e in named]
+        cells = (
+            "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
+            for tag, row in zip(["th"] + ["td"] * len(named), rows, strict=True)
+        )
+        return "<table>" + "".join(f"<tr>{row}</tr>" for row in cells) + "</table>"
 
 
 def _strict(value: Any) -> Any:

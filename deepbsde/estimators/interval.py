@@ -1,106 +1,87 @@
-"""From the samples at two step sizes to an interval for the continuous-time answer."""
+"""From the samples at several step sizes to an interval for the continuous-time answer."""
 
 import math
 from dataclasses import dataclass
-
-import numpy as np
-import scipy.special
+from statistics import NormalDist
 
 from deepbsde.estimators.moments import Moments
-from deepbsde.estimators.samples import Estimator
-from deepbsde.networks.rollout import Outcomes
-from deepbsde.problems.functions import Constant
-from deepbsde.problems.problem import Problem
 
 # The bias is allowed for at this multiple of its estimate, for the terms of higher order.
 BIAS_ALLOWANCE = 1.5
-_LEAST_EFFECTIVE_SIZE = 50
-_LEAST_EVENTS, _LEAST_CARRIERS = 10, 3
+Z95 = NormalDist().inv_cdf(0.975)
+# Orders are shares of the scheme's nominal one. Noise alone never pushes an order below the first
+# of these, and at the second the steps count as not converging.
+_PLAUSIBLE_ORDER, LEAST_ORDER = 0.5, 0.15
 
 
-class Tally:
-    """What one estimator has seen at one step size."""
-
-    def __init__(self, estimator: Estimator) -> None:
-        self.estimator = estimator
-        self.samples, self.weights = Moments(), Moments()
-        self.steps = self.time = self._plain_squares = 0.0
-
-    def add(self, paths: Outcomes) -> None:
-        self.samples.add(self.estimator.samples(paths))
-        self.weights.add(self.estimator.weights(paths))
-        self._plain_squares += self.estimator.plain_square(paths, self.samples.mean).sum()
-        self.steps += paths.steps.sum()
-        self.time += paths.time.sum()
-
-    @property
-    def count(self) -> int:
-        return self.samples.count
-
-    @property
-    def variance_reduction(self) -> float | None:
-        if self.estimator.method == "mc":
-            return 1.0
-        ratio = np.divide(self._plain_squares / self.count, self.samples.variance)
-        return float(ratio) if 0 < ratio < math.inf else None
-
-    def doubt(self, problem: Problem) -> str | None:
-        """Why the samples' spread cannot be trusted as an error bar, if it cannot."""
-        weights, weighted = self.weights, self.estimator.is_weighted
-        if _is_certain(problem) and not self.estimator.controlled:
-            return None
-        if weights.variance == 0 and not (self.estimator.controlled and weights.mean):
-            return f"All {self.count} paths gave the same cost, so no other outcome was seen."
-        if weighted and not weights.effective_size >= min(_LEAST_EFFECTIVE_SIZE, self.count / 3):
-            return (
-                f"The weights collapsed: {self.count} paths count as "
-                f"{np.nan_to_num(weights.effective_size):.1f}."
-            )
-        if weights.heavy_tailed:
-            return f"The {'weights' if weighted else 'costs'} have a tail too heavy for a variance."
-        least = _LEAST_CARRIERS if problem.has_running_cost else _LEAST_EVENTS
-        if not self.estimator.controlled and not weights.carriers >= least:
-            return f"Only about {weights.carriers:.0f} of {self.count} paths showed the event."
-        return None if math.isfinite(self.samples.variance) else "The samples are not finite."
+def student(freedom: float) -> float:
+    """The 97.5% quantile of Student's t, by its series in 1 / freedom (Fisher, 1925)."""
+    if freedom < 3:
+        return 12.71 if freedom < 2 else 4.31
+    z = Z95
+    terms = [(z**3 + z) / 4, (5 * z**5 + 16 * z**3 + 3 * z) / 96]
+    terms += [(3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384, 2.0]
+    return z + sum(term / freedom ** (k + 1) for k, term in enumerate(terms))
 
 
-def _is_certain(problem: Problem) -> bool:
-    """Whether S is the same on every path, by the problem's construction."""
-    cost, running = problem.costs[0], problem.running_cost
-    alike = isinstance(cost, Constant) and all(other == cost for other in problem.costs)
-    timed = isinstance(running, Constant) and not problem.levels
-    return alike and (timed or not problem.has_running_cost)
+def measured_order(main: Moments, middle: Moments, other: Moments, ratio: float) -> float:
+    """The order that three schemes show, whose nominal biases are 1, √ratio and ratio.
+
+    If the bias grows by the factor r from each to the next, the middle one lies 1 / (1 + r) of the
+    way from the first to the last. The result leans toward the lower orders that the data allow.
+    """
+    gap = other.mean - main.mean
+    share = abs((middle.mean - main.mean) / gap) if gap else 1.0
+    noise = math.hypot(middle.stderr, (1 - min(share, 1)) * main.stderr, share * other.stderr)
+
+    def orders(deviations: float) -> list[float]:
+        shares = (share + side * deviations * noise / (abs(gap) or 1) for side in (-1, 1))
+        factors = (1 / min(max(each, 1e-6), 1 - 1e-6) - 1 for each in shares)
+        return [2 * math.log(factor) / math.log(ratio) for factor in factors]
+
+    lowest = min(_PLAUSIBLE_ORDER, max(orders(2.0)))
+    return min(max(min(orders(0.5)), lowest, LEAST_ORDER), 1.0)
 
 
 @dataclass(frozen=True)
 class Interval:
-    """An interval for the samples' continuous-time mean: mean ± (noise + allowance for bias)."""
+    """An interval for the samples' continuous-time mean: mean ± (noise + allowances).
+
+    `cut_off` bounds what was lost with paths that escaped.
+    """
 
     mean: float
     stderr: float
     bias: float
     bias_stderr: float
     noise: float
+    cut_off: float = 0.0
 
     @classmethod
-    def of(cls, main: Moments, other: Moments, ratio: float) -> "Interval":
+    def of(
+        cls, main: Moments, other: Moments, ratio: float, cut_off: tuple[float, float] = (0.0, 0.0)
+    ) -> "Interval":
         """`other` has `ratio` times the bias of `main`, and is independent of it."""
         share = 1 / (ratio - 1)
         # The spread of the extrapolated mean, main − bias.
         spread = math.hypot((1 + share) * main.stderr, share * other.stderr)
-        z = float(scipy.special.stdtrit(max(1, main.count - 1), 0.975))
+        z = student(main.count - 1)
         # The first Edgeworth term: skewed samples make one side of the usual interval too short.
         z += abs(main.skewness) * (2 * z**2 + 1) / (6 * math.sqrt(main.count))
+        bias, noise = share * (other.mean - main.mean), z * spread + cut_off[1]
         bias_stderr = abs(share) * math.hypot(main.stderr, other.stderr)
-        return cls(
-            main.mean, main.stderr, share * (other.mean - main.mean), bias_stderr, z * spread
-        )
+        return cls(main.mean, main.stderr, bias, bias_stderr, noise, cut_off[0])
 
     @property
     def half_width(self) -> float:
-        return self.noise + BIAS_ALLOWANCE * abs(self.bias)
+        return self.noise + BIAS_ALLOWANCE * abs(self.bias) + self.cut_off
 
     @property
     def sure_bias(self) -> float:
         """The part of the bias that is not its estimate's noise."""
         return max(0.0, abs(self.bias) - 2 * self.bias_stderr)
+
+    @property
+    def floor(self) -> float:
+        """The part of the half-width that no number of paths removes."""
+        return BIAS_ALLOWANCE * self.sure_bias + self.cut_off

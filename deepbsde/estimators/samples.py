@@ -3,13 +3,12 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
-import scipy.special
 
-from deepbsde.networks.model import Guide
-from deepbsde.networks.rollout import Outcomes, Refresh, free_energy
+from deepbsde.networks.model import Guide, free_energy
+from deepbsde.networks.rollout import Outcomes, Refresh
 
 
 @dataclass(frozen=True)
@@ -21,8 +20,10 @@ class Estimator(ABC):
     guide: Guide | None = None
     refresh: Refresh | None = None
     alpha: float = 0.0
-    beta: tuple[float, float] = (0.0, 0.0)
+    beta: tuple[float, ...] = (0.0, 0.0, 0.0)
     reference: float = 0.0
+    # Whether its control steers toward the stops that have a cost.
+    seeks_event: ClassVar[bool] = False
 
     @property
     def controlled(self) -> bool:
@@ -52,18 +53,24 @@ class Estimator(ABC):
         """With the reference that keeps exponentials of these paths near 1."""
         return self
 
-    def martingales(self, paths: Outcomes) -> np.ndarray:
+    def path_weights(self, paths: Outcomes) -> np.ndarray | None:
+        """The likelihood ratios w, or None without control."""
+        if not self.controlled or self.guide is None:
+            return None
+        return np.exp(self.guide.risk * paths.log_weight_over_risk(self.guide.risk))
+
+    def martingales(self, paths: Outcomes) -> list[np.ndarray]:
         # Under control the weight has already spent ∫ Z·dW.
-        return np.stack([paths.martingale * (not self.controlled), paths.second_order], axis=1)
+        return [paths.martingale * (not self.controlled), paths.second_order, paths.luck]
 
     def samples(self, paths: Outcomes) -> np.ndarray:
-        first, second = self.martingales(paths).T
-        return self.raw(paths) - self.beta[0] * first - self.beta[1] * second
+        terms = zip(self.beta, self.martingales(paths), strict=False)
+        return self.raw(paths) - sum(beta * term for beta, term in terms if beta)
 
     def fitted(self, paths: Outcomes) -> Self:
         """With the reference and β fitted to `paths`, for use on other paths."""
         centred = self.centred(paths)
-        raw, columns = centred.raw(paths), self.martingales(paths)
+        raw, columns = centred.raw(paths), np.stack(self.martingales(paths), axis=1)
         sizes = columns.std(axis=0)
         if not (np.isfinite(raw).all() and np.isfinite(sizes).all() and sizes.any()):
             return centred
@@ -71,7 +78,7 @@ class Estimator(ABC):
         beta = (
             np.linalg.lstsq((columns - columns.mean(axis=0)) / sizes, raw - raw.mean())[0] / sizes
         )
-        return replace(centred, beta=(float(beta[0]), float(beta[1])))
+        return replace(centred, beta=tuple(beta.tolist()))
 
 
 @dataclass(frozen=True)
@@ -131,6 +138,8 @@ class RareEvent(Estimator):
     For the free energy, g is replaced by (1 − exp(−αg)) / α, which is as rare.
     """
 
+    seeks_event = True
+
     def _log_reward(self, paths: Outcomes) -> np.ndarray:
         g = -np.expm1(-self.alpha * paths.cost) / self.alpha if self.alpha else paths.cost
         return np.log(g) + self.reference
@@ -147,8 +156,21 @@ class RareEvent(Estimator):
 
     def centred(self, paths: Outcomes) -> Self:
         logs = self._log_reward(paths) + paths.log_weight_over_risk(1.0)
-        log_mean = float(scipy.special.logsumexp(logs)) - math.log(len(logs))
+        log_mean = -free_energy(-logs, 1.0)
         return replace(self, reference=self.reference - log_mean) if abs(log_mean) < 700 else self
+
+
+def applicable(quantity: str, alpha: float, guide: Guide | None) -> list[Estimator]:
+    """The estimators of `quantity`, with plain Monte Carlo first."""
+    alpha *= quantity == "free_energy"
+    plain = FreeEnergy(quantity, "mc", alpha=alpha) if alpha else Mean(quantity, "mc")
+    if guide is None:
+        return [plain]
+    if guide.target.is_logarithm:
+        return [plain, RareEvent(quantity, "is", guide, alpha=alpha)]
+    if alpha:
+        return [plain, FreeEnergy(quantity, "is", guide, alpha=alpha)]
+    return [plain, Mean(quantity, "cv", guide)]
 
 
 def _free_energy_of_loss(loss: float, alpha: float) -> float:

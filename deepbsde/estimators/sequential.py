@@ -1,242 +1,244 @@
-"""Add paths until the interval is as narrow as asked.
+"""Add paths until the interval is as narrow as asked, and shorten the steps where they matter.
 
 Paths run in rounds, and every path of a round counts, however long it takes. So neither reaching
 the accuracy nor running out of time favours short paths.
 """
 
 import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+from deepbsde.estimators import verdicts
+from deepbsde.estimators.blocks import Clock, simulate
 from deepbsde.estimators.estimate import Estimate
-from deepbsde.estimators.interval import BIAS_ALLOWANCE, Interval, Tally
-from deepbsde.estimators.ranks import Clock, simulate
-from deepbsde.estimators.samples import Estimator
-from deepbsde.estimators.tuning import LEAST_PATHS, Tuned, tolerance
-from deepbsde.networks.rollout import Outcomes
-from deepbsde.paths.normals import Stream, stream_key
+from deepbsde.estimators.interval import BIAS_ALLOWANCE
+from deepbsde.estimators.journal import Journal
+from deepbsde.estimators.ladder import Ladder, Reading, is_smooth
+from deepbsde.estimators.tally import Tally
+from deepbsde.estimators.tuning import LEAST_PATHS, WIDTH_IN_STDERRS, Tuned, tolerance
+from deepbsde.estimators.verdicts import Request
+from deepbsde.networks.rollout import Limit, Outcomes
+from deepbsde.paths.engine import Engine
+from deepbsde.paths.noise import Stream, stream_key
 from deepbsde.paths.scheme import Scheme
 from deepbsde.paths.segments import BLOWN_UP, RUNNING
-from deepbsde.paths.settings import Scales, Simulation
-from deepbsde.problems.problem import Problem
 
 Progress = Callable[[str, int, int], None]
 """Receives an estimate's name, its paths so far, and the paths that it expects to take."""
 
-_LARGEST_ROUND, _GROWTH = 1 << 20, 8
+# Seconds that paths under way always get, however small the budget.
+GRACE = 10.0
+_LARGEST_ROUND, _GROWTH, _FEWEST_PATHS = 1 << 20, 8, 32
 # Seconds of modelled work in a first round, and in any round.
-_FIRST_WORK, _ROUND_WORK = 6.0, 30.0
-# The share of the tolerance past which the bias is worth a finer scheme, and how often.
-_BIAS_SHARE, _MOST_REFINEMENTS = 0.2, 6
+_FIRST_WORK, _ROUND_WORK = 2.0, 20.0
+# The share of the tolerance past which the bias may be worth a finer scheme, and the finest rung.
+_BIAS_SHARE, _FINEST_RUNG = 0.1, -24
+# While the noise is this many tolerances, a sample is a small part of what it will be.
+_EARLY = 2.5
 # With fewer paths behind it than this, a variance is itself too rough to stop on.
 _STEADY_CARRIERS = 15
+# A path that is cut off is a straggler if it is this many times as long as any that finished.
+_STRAGGLER = 2.0
 
 
 @dataclass(frozen=True)
-class Job:
-    """One estimate to make. `seconds` ends new rounds, and `deadline` cuts off their paths."""
+class Finding:
+    """An estimate, with the paths behind it if they gave one."""
 
-    problem: Problem
-    simulation: Simulation
-    scales: Scales
-    seed: int
-    rtol: float
-    paths: int | None
-    seconds: float
-    deadline: float
-    progress: Progress | None = None
+    estimate: Estimate
+    reading: Reading | None = None
+    scheme: Scheme | None = None
+    surprised: bool = False
 
 
 class _CutShort(Exception):
-    def __init__(self, paths: Outcomes) -> None:
-        self.paths = paths
-
-
-class _Level:
-    """The paths of one scheme."""
-
-    def __init__(self, job: Job, estimator: Estimator, scheme: Scheme, *branch: int) -> None:
-        self.job, self.tally = job, Tally(estimator)
-        self.engine = job.simulation.build(job.problem, scheme)
-        self.key = stream_key(job.seed, Stream.EVALUATION, *branch)
-
-    def extend_to(self, count: int) -> None:
-        if count > self.tally.count:
-            numbers = range(self.tally.count, count)
-            paths = simulate(
-                self.engine, self.tally.estimator, self.key, numbers, self.job.deadline
-            )
-            if (paths.stop < 0).any():
-                raise _CutShort(paths)
-            self.tally.add(paths)
+    def __init__(self, paths: Outcomes, tally: Tally) -> None:
+        self.paths, self.is_blown = paths, bool((paths.stop == BLOWN_UP).any())
+        longest = max(tally.longest, paths.steps[paths.stop >= 0].max(initial=0))
+        self.has_straggler = (
+            paths.steps[paths.stop == RUNNING].max(initial=0) > _STRAGGLER * longest
+        )
 
 
 def first_round(tuned: Tuned, seconds: float) -> int:
     """The paths that are worth running before anything is decided."""
-    affordable = min(_FIRST_WORK, seconds / 3) / tuned.path_work
-    return int(max(64, min(affordable, tuned.least_paths)))
+    affordable = min(_FIRST_WORK, seconds / 4) / tuned.path_work
+    return int(max(_FEWEST_PATHS, min(affordable, tuned.least_paths)))
 
 
-def run(job: Job, tuned: Tuned, scheme: Scheme) -> Estimate:
-    """Make one estimate, with a finer scheme whenever the bias turns out to matter."""
-    clock = Clock()
-    for attempt in range(_MOST_REFINEMENTS + 1):
-        may_refine = job.simulation.dt is None and attempt < _MOST_REFINEMENTS
-        try:
-            outcome = _sample(job, tuned, scheme, clock, attempt, may_refine)
-        except _CutShort as cut:
-            if not (may_refine and (cut.paths.stop == BLOWN_UP).any() and attempt < 2):
-                return censored(tuned.estimator, cut.paths, clock.elapsed())
-            outcome = 1 / 16
-        if isinstance(outcome, Estimate):
-            return outcome
-        scheme = scheme.scaled(outcome)
-    raise AssertionError("the last attempt does not refine")
+class Sampler:
+    """Makes one estimate."""
 
+    def __init__(
+        self,
+        request: Request,
+        tuned: Tuned,
+        scheme: Scheme,
+        progress: Progress | None = None,
+        journal: Journal | None = None,
+    ) -> None:
+        self.request, self.tuned, self.progress = request, tuned, progress
+        self.estimator, self.journal, self.clock = tuned.estimator, journal, Clock()
+        self.ladder = Ladder(scheme, request.scales, is_smooth(request.problem), self._extend)
+        self.tallies: dict[int, Tally] = {}
+        self.engines: dict[int, Engine] = {}
+        self.name = f"{self.estimator.quantity} by {self.estimator.method}"
+        # The main rung, its paths after the round under way, and when work on that rung began.
+        self.rung, self.count, self.began = 0, self._first_count(), 0.0
+        self.last: tuple[int, Reading] | None = None
+        if journal is not None:
+            journal.restore(self.name, self)
 
-def _sample(
-    job: Job, tuned: Tuned, scheme: Scheme, clock: Clock, attempt: int, may_refine: bool
-) -> Estimate | float:
-    """Return the estimate at this scheme, or the factor by which its bias must fall."""
-    estimator = tuned.estimator
-    ratio, share = _comparison(scheme, job.scales)
-    main = _Level(job, estimator, scheme, attempt, 0)
-    other = _Level(job, estimator, scheme.scaled(ratio), attempt, 1)
-    began, count = clock.elapsed(), first_round(tuned, job.seconds)
-    expected = job.paths or tuned.paths
-    count = min(count, job.paths or count)
-    while True:
-        if job.progress:
-            total = int(max(count, min(expected, 1e12)))
-            job.progress(f"{estimator.quantity} by {estimator.method}", main.tally.count, total)
-        main.extend_to(count)
-        if other.tally.count < 0.7 * share * count:
-            other.extend_to(max(math.ceil(share * count), min(count, 64)))
-        interval = Interval.of(main.tally.samples, other.tally.samples, ratio)
-        doubt = main.tally.doubt(job.problem)
-        tol = tolerance(estimator, interval.mean, job.rtol)
-        now = clock.elapsed()
-        affordable = (job.seconds - now) * count / (now - began)
+    def _first_count(self) -> int:
+        count = first_round(self.tuned, self.request.seconds)
+        return min(count, self.request.paths or count)
 
-        if job.paths:
-            expected = job.paths
-        else:
+    def tally(self, rung: int) -> Tally:
+        if rung not in self.tallies:
+            self.tallies[rung] = Tally(self.estimator, self.request.problem, self.ladder.base.far)
+        return self.tallies[rung]
+
+    def _extend(self, rung: int, count: int) -> Tally:
+        request, tally = self.request, self.tally(rung)
+        if count <= tally.count or (rung != self.rung and 0.7 * count <= tally.count):
+            return tally
+        if rung not in self.engines:
+            self.engines[rung] = request.simulation.build(request.problem, self.ladder.scheme(rung))
+        # Until there is an answer, a slow machine gets as much work as a usual one would do.
+        allowed = max(request.seconds, 0) + max(request.seconds / 2, GRACE)
+        deadline = time.monotonic() + allowed - self.clock.elapsed()
+        limit = Limit(deadline, 0.0 if self.last else allowed / 4)
+        watch = rung == self.rung and tally.watched < self.tuned.least_paths
+        key = stream_key(request.seed, Stream.EVALUATION, rung % 256)
+        numbers = range(tally.count, count)
+        paths = simulate(self.engines[rung], self.estimator, key, numbers, limit, watch=watch)
+        if (paths.stop < 0).any():
+            raise _CutShort(paths, tally)
+        tally.add(paths, watched=watch)
+        return tally
+
+    def run(self) -> Finding:
+        blow_ups, expected = 0, self.request.paths or self.tuned.paths
+        while True:
+            if self.journal is not None:
+                self.journal.note(self.name, self)
+            if self.progress:
+                total = int(max(self.count, min(expected, 1e12)))
+                self.progress(self.name, self.tally(self.rung).count, total)
+            try:
+                self.last = self.rung, self.ladder.read(self.rung, self.count)
+            except _CutShort as cut:
+                blow_ups += cut.is_blown
+                if cut.is_blown and self._may_refine and blow_ups <= 2:
+                    self._take_care()
+                    continue
+                if self.last is None or cut.is_blown or cut.has_straggler:
+                    seconds = self.clock.elapsed()
+                    return Finding(
+                        verdicts.censored(self.request, self.estimator, cut.paths, seconds)
+                    )
+                # The machine was too slow for this round, whatever its paths were like.
+                return self._finding()
+            if (expected := self._plan(self.last[1])) is None:
+                return self._finding()
+
+    @property
+    def _may_refine(self) -> bool:
+        return self.request.simulation.dt is None and self.rung > _FINEST_RUNG
+
+    def _take_care(self) -> None:
+        """The steps missed something. Let them adapt if they did not, and else shorten them."""
+        if not self.ladder.base.is_even:
+            self._refine(4)
+            return
+        self.ladder.base, self.last = replace(self.ladder.base, is_even=False), None
+        self.tallies, self.engines = {}, {}
+        self._refine(0)
+
+    def _refine(self, rungs: int) -> None:
+        self.rung, self.began = self.rung - rungs, self.clock.elapsed()
+        self.count = max(self._first_count(), self.tally(self.rung).count)
+
+    def _plan(self, reading: Reading) -> float | None:
+        """Set the next round and return the paths expected in all, or None if this is the end."""
+        request, interval, count = self.request, reading.interval, reading.main.count
+        doubt, now = reading.main.doubt(), self.clock.elapsed()
+        tol = tolerance(self.estimator, interval.mean, request.rtol)
+        affordable = max(request.seconds - now, 0) * count / (now - self.began)
+        if self._may_refine and not request.is_comparison and affordable > 2 * self._first_count():
+            if self._is_surprised(reading):
+                self._take_care()
+                return self.tuned.paths
             # Where time will run out first, a bias matters only next to the width within reach.
-            reach = max(tol, interval.noise * math.sqrt(count / (count + max(affordable, 0))))
-            biased = not doubt and interval.sure_bias > _BIAS_SHARE * reach
-            if may_refine and biased and affordable > 2 * count:
-                return max(_BIAS_SHARE * reach / 2 / abs(interval.bias), 1 / 64)
-            expected = _paths_needed(interval, main.tally, tol, doubt)
+            reach = max(tol, interval.noise * math.sqrt(count / (count + affordable)))
+            rungs = _rungs_worth_it(reading, reach) if reading.converges else 2
+            fresh = count * (WIDTH_IN_STDERRS * interval.stderr / (interval.half_width or 1)) ** 2
+            if rungs and not doubt and not request.paths and affordable > 2 * fresh:
+                self._refine(rungs)
+                return self.tuned.paths
+        expected = request.paths or _paths_needed(reading, tol, doubt)
         wanted = min(expected, _GROWTH * count, count + _LARGEST_ROUND)
-        wanted = min(wanted, count + max(count / 4, _ROUND_WORK / tuned.path_work))
-        expected = min(expected, count + max(affordable, 0))
+        if not self.ladder.smooth and expected > 4 * count:
+            # A look on the way may show that the rest should run on a finer scheme.
+            wanted = min(wanted, max(expected / 2.5, 2 * count))
+        wanted = min(wanted, count + max(count / 4, _ROUND_WORK / self.tuned.path_work))
         if wanted <= count or affordable < min(wanted - count, count / 20 + 16):
-            return _report(job, main.tally, interval, doubt, scheme, now)
-        count = math.ceil(min(wanted, count + affordable))
+            return None
+        self.count = math.ceil(min(wanted, count + affordable))
+        return min(expected, count + affordable)
+
+    def _is_surprised(self, reading: Reading) -> bool:
+        return reading.main.is_surprised(self.ladder.base.tolerance)
+
+    def _finding(self) -> Finding:
+        assert self.last is not None
+        rung, reading = self.last
+        scheme, surprised = self.ladder.scheme(rung), self._is_surprised(reading)
+        if self.journal is not None:
+            self.journal.note(self.name, self)
+        seconds = self.clock.elapsed()
+        estimate = verdicts.judged(self.request, reading, scheme.largest, seconds, surprised)
+        return Finding(estimate, reading, scheme, surprised)
 
 
-def _comparison(scheme: Scheme, scales: Scales) -> tuple[float, float]:
-    """The second scheme's bias as a multiple of the first's, and its share of the paths."""
-    if scheme.is_adaptive:
-        stable = scheme.method == "exact" or 4 * scheme.largest * scales.rate <= 1
-        roomy = scheme.smallest * 4 <= scheme.largest * (1 + 1e-9)
-        return (16.0, 0.25) if stable and roomy else (1 / 4, 1.0)
-    # A coarser step is cheaper, but must itself be small enough for its error to scale.
-    small = 4 * scheme.largest <= min(scales.boundary_time, scales.duration / 4) / 2
-    return (4.0, 1.0) if small else (1 / 4, 1.0)
+def _rungs_worth_it(reading: Reading, tol: float) -> int:
+    """How much finer the scheme is that reaches `tol` with the least further work."""
+    interval, main, other = reading.interval, reading.main, reading.other
+    bias = abs(interval.bias)
+    if interval.noise > _EARLY * tol:
+        # So early, more paths are cheaper than a wrong guess: only the kindest reading counts.
+        bias = (bias - 3 * interval.bias_stderr) * (reading.ratio - 1) / (2.0**reading.gap - 1)
+    if reading.order is None or bias < _BIAS_SHARE * tol:
+        return 0
+    # Steps multiply faster on the way down than they did between the rungs at hand.
+    growth = (main.steps / main.count * other.count / other.steps) ** (1 / reading.gap)
+    growth = min(max(1.05 * growth, 2**0.25), 2.0)
+
+    def work(rungs: int) -> float:
+        room = tol - BIAS_ALLOWANCE * bias * 2.0**-rungs
+        if room < tol / 10:
+            return math.inf
+        if not rungs:
+            return (interval.noise / room) ** 2 - 1
+        return (WIDTH_IN_STDERRS * interval.stderr / room) ** 2 * growth**rungs
+
+    # Where none has room, the order of this list picks the finest.
+    return min((6, 4, 2, 0), key=work)
 
 
-def _paths_needed(interval: Interval, tally: Tally, tol: float, doubt: str | None) -> float:
-    count = tally.count
+def _paths_needed(reading: Reading, tol: float, doubt: str | None) -> float:
+    interval, tally, count = reading.interval, reading.main, reading.main.count
     if doubt or not tol > 0:
         return count if not doubt and interval.half_width == 0 else math.inf
     # The slack covers the curvature of the map from the samples' mean to the answer.
     if interval.half_width <= 0.99 * tol:
         rough = 0 < tally.samples.carriers < _STEADY_CARRIERS and count < 8 * LEAST_PATHS
-        return 2 * count if rough and interval.half_width > tol / 3 else count
-    room = tol - BIAS_ALLOWANCE * interval.sure_bias
+        is_few = count < 8 * _FEWEST_PATHS
+        return 2 * count if is_few or (rough and interval.half_width > tol / 3) else count
+    room = tol - interval.floor
     if room < tol / 4:
         # No number of paths helps much against a bias that is this large.
-        room = BIAS_ALLOWANCE * interval.sure_bias / 3
+        room = interval.floor / 3
         return count if interval.noise <= room else 1.2 * count * (interval.noise / room) ** 2
-    shrinking = interval.half_width - BIAS_ALLOWANCE * interval.sure_bias
-    return count * max(1.08 * (shrinking / room) ** 2, 1.15)
-
-
-def _report(
-    job: Job, tally: Tally, interval: Interval, doubt: str | None, scheme: Scheme, seconds: float
-) -> Estimate:
-    estimator, mean = tally.estimator, interval.mean
-    value = estimator.answer(mean)
-    low, high = (estimator.answer(mean + side * interval.half_width) for side in (-1, 1))
-    estimate = Estimate(
-        estimator.quantity,
-        estimator.method,
-        "ok",
-        value=value,
-        stderr=value - estimator.answer(mean - interval.stderr),
-        bias=value - estimator.answer(mean - interval.bias),
-        ci95=(low, high),
-        variance_reduction=tally.variance_reduction,
-        paths=tally.count,
-        steps=int(tally.steps),
-        mean_stopping_time=float(tally.time / tally.count),
-        seconds=seconds,
-        effective_sample_size=tally.weights.effective_size if estimator.is_weighted else None,
-        dt=scheme.largest,
-    )
-    if doubt or not math.isfinite(high - low):
-        cure = {
-            "is": "Train for longer, or with a wider network or a smaller alpha.",
-            "cv": "Allow more paths or time.",
-            "mc": "Train a network, so that importance sampling applies, or allow more paths.",
-        }[estimator.method]
-        advice = f"{doubt or 'The interval is unbounded.'} {cure}"
-        estimate = replace(estimate, status="unreliable", advice=advice)
-        if not (0 < high - low < math.inf and tally.weights.variance > 0):
-            return replace(estimate, value=None, stderr=None, bias=None, ci95=None)
-        return estimate
-    if job.paths and tally.count < job.paths:
-        advice = f"Time ran out after {tally.count} paths. Raise evaluate.max_seconds."
-        return replace(estimate, status="budget", advice=advice)
-    if estimate.half_width <= job.rtol * abs(value) or job.rtol == math.inf:
-        return estimate
-    if BIAS_ALLOWANCE * interval.sure_bias > interval.noise:
-        cure = "The time step's bias sets the width. "
-        if job.simulation.dt is not None:
-            cure += "Lower dt, or leave it unset."
-        elif job.paths:
-            cure += "Leave evaluate.paths unset, so that the steps can shrink."
-        else:
-            cure += "Raise evaluate.max_seconds, so that there is time for shorter steps."
-    else:
-        cure = "Raise evaluate.paths." if job.paths else "Raise evaluate.max_seconds."
-    width = estimate.half_width / abs(value) if value else math.inf
-    advice = f"The relative half-width is {width:.2g}, not {job.rtol:g}. {cure}"
-    return replace(estimate, status="budget", advice=advice)
-
-
-def censored(estimator: Estimator, paths: Outcomes, seconds: float) -> Estimate:
-    """The estimate that paths which did not all stop allow: none."""
-    blown, cut = int((paths.stop == BLOWN_UP).sum()), paths.stop == RUNNING
-    if blown:
-        advice = (
-            f"{blown} of {len(paths)} paths ran off to infinity or met a NaN. Check that the drift "
-            "and the stop sets confine them and are defined where they go, or lower dt."
-        )
-    else:
-        advice = (
-            f"{cut.sum()} of {len(paths)} paths had not stopped when time ran out, at t up to "
-            f"{paths.time.max():.3g}, and leaving them out would bias the answer. Check that they "
-            "can reach a stop set; then raise evaluate.max_seconds, add a horizon, or ask for the "
-            "free energy with alpha > 0, whose control shortens paths."
-        )
-    return Estimate(
-        estimator.quantity,
-        estimator.method,
-        "censored",
-        paths=len(paths),
-        steps=int(paths.steps.sum()),
-        seconds=seconds,
-        advice=advice,
-    )
+    return count * max(1.08 * ((interval.half_width - interval.floor) / room) ** 2, 1.15)

@@ -5,27 +5,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from deepbsde.estimators.interval import Tally
-from deepbsde.estimators.ranks import simulate
+from deepbsde.estimators.blocks import simulate
 from deepbsde.estimators.samples import Estimator
-from deepbsde.networks.rollout import Outcomes
+from deepbsde.estimators.tally import Tally
+from deepbsde.networks.rollout import OTHER_STARTS, Limit, work
 from deepbsde.paths.engine import Engine
-from deepbsde.paths.fused import FusedEngine
 
 # The fewest paths of an estimate, at a tight and at a loose accuracy.
 LEAST_PATHS, _LEAST_IF_LOOSE = 4096, 1024
 # Half-widths are about this many standard errors, with the allowance for the bias.
 WIDTH_IN_STDERRS = 2.35
-_SHORTER, _LONGER = (1 / 2, 1 / 4, 1 / 8, 1 / 16), (2.0, 4.0, 8.0)
+_SHORTER, _LONGER = (1 / 2, 1 / 4, 1 / 8, 1 / 16), (2.0, 4.0, 8.0, 16.0, 32.0, 64.0)
 # At nearly equal cost the shorter segment wins: its samples have lighter tails.
 _TIE = 1.2
-
-
-def work(engine: Engine, steps: float, segments: float) -> float:
-    """Rough seconds of one core. A model and not a clock, so that a seed fixes every choice."""
-    dim = engine.problem.dim
-    step = 35 + 2.5 * dim if isinstance(engine, FusedEngine) else 400 + 20 * dim
-    return 1e-9 * (step * steps + (1800 + 35 * dim) * segments)
 
 
 @dataclass(frozen=True)
@@ -56,41 +48,41 @@ def tolerance(estimator: Estimator, mean: float, rtol: float) -> float:
 
 def tune(
     engine: Engine,
-    estimator: Estimator,
+    guess: Tuned,
     key: int,
     count: int,
     rtol: float,
-    deadline: float,
+    patience: float,
     most_paths: float,
-) -> Tuned | Outcomes:
-    """Return the tuned estimator, or the paths if some were cut short."""
+) -> Tuned:
+    """Improve on `guess`. It stands if the paths need more than `patience` of modelled work."""
+    estimator = guess.estimator
 
-    def attempt(factor: float) -> Tuned | Outcomes:
+    def attempt(factor: float) -> Tuned | None:
         trial = replace(estimator, refresh=estimator.refresh and estimator.refresh.scaled(factor))
-        paths = simulate(engine, trial, key, range(count), deadline)
+        paths = simulate(engine, trial, key, range(count), Limit(-math.inf, patience))
         if (paths.stop < 0).any():
-            return paths
-        tally = Tally(trial.fitted(paths))
+            return None
+        tally = Tally(trial.fitted(paths), engine.problem, engine.scheme.far)
         tally.add(paths)
         spread = WIDTH_IN_STDERRS * math.sqrt(tally.samples.variance)
         needed = float(np.divide(spread, tolerance(tally.estimator, tally.samples.mean, rtol)) ** 2)
-        if math.isnan(needed) or (tally.doubt(engine.problem) and trial.method != "cv"):
+        if math.isnan(needed) or (tally.doubt() and trial.method != "cv"):
             needed = math.inf
-        segments = paths.segments.mean() if trial.guide else 0.0
-        return Tuned(
-            tally.estimator, work(engine, paths.steps.mean(), segments), needed, least_paths(rtol)
-        )
+        segments = paths.segments.mean() + OTHER_STARTS / 2 * (engine.problem.start is not None)
+        path_work = work(engine, trial.guide, paths.steps.mean(), segments) + 1e-7
+        return Tuned(tally.estimator, float(path_work), needed, guess.least_paths)
 
     best = first = attempt(1.0)
-    if not isinstance(best, Tuned) or estimator.guide is None:
-        return best
+    if best is None or estimator.guide is None:
+        return best or replace(guess, path_work=max(guess.path_work, 2 * patience / count))
     for factors, handicap in ((_SHORTER, 1 / _TIE), (_LONGER, _TIE)):
         for factor in factors:
             # A search costs a few thousand paths, and cannot pay on a job of that size.
             if min(best.paths, most_paths) < 2 * LEAST_PATHS:
                 return best
             other = attempt(factor)
-            if not isinstance(other, Tuned) or other.total_work * handicap > best.total_work:
+            if other is None or other.total_work * handicap > best.total_work:
                 break
             best = other
         if best is not first:

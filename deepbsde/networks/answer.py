@@ -1,7 +1,5 @@
 """V as a user means it, at any point."""
 
-import math
-
 import torch
 from torch import Tensor, nn
 
@@ -15,21 +13,21 @@ class Answer(nn.Module):
 
     def __init__(self, problem: Problem, model: Model) -> None:
         super().__init__()
-        self.problem, self.network = problem, model.network
-        self.alpha, self.rare = model.alpha, model.rare
-        self.reward = max((c.value for c in problem.costs if isinstance(c, Constant)), default=0)
+        self.problem, self.network, self.target = problem, model.network, model.target
+        self.bounds = None
+        values = [cost.value for cost in problem.costs if isinstance(cost, Constant)]
+        if len(values) == len(problem.costs) and not problem.has_running_cost:
+            values += [0.0] * (problem.can_escape and len(set(values)) == 1)
+            self.bounds = min(values), max(values)
 
     def forward(self, x: Tensor, time: Tensor) -> Tensor:
-        value = self.network(x, time)[0]
-        if self.rare:
-            value = (-value).exp()
-            if self.alpha:
-                # Exact when the event has one reward.
-                reward = self.reward or 1.0
-                value = -(value / reward * math.expm1(-self.alpha * reward)).log1p() / self.alpha
-        ended = [level(x) <= 0 for level in self.problem.levels]
+        value = self.target.answer(self.network(x, time)[0], self.problem)
+        if self.bounds is not None:
+            # An average of the costs lies among them, so a committor stays within [0, 1].
+            value = value.clamp(min(self.bounds[0], 0.0), max(self.bounds[1], 0.0))
+        ended = [level(x, time) <= 0 for level in self.problem.levels]
         if self.problem.horizon is not None:
             ended.append(time >= self.problem.horizon)
         for over, cost in reversed(list(zip(ended, self.problem.costs, strict=True))):
-            value = torch.where(over, cost(x.detach()), value)
+            value = torch.where(over, cost(x.detach(), time), value)
         return value

@@ -2,21 +2,23 @@
 
 import math
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from deepbsde.networks.compiled import CompiledNetwork
+from deepbsde.networks.targets import FreeEnergy, Target
 from deepbsde.networks.value import ValueNetwork
 from deepbsde.paths.segments import Paths
-from deepbsde.problems.functions import Function
-from deepbsde.problems.problem import Problem, apply_sigma_transposed
+from deepbsde.problems.functions import Function, is_timed
+from deepbsde.problems.problem import Problem
 
 
 @dataclass(frozen=True)
 class Reading:
-    """A guide's V (n,), Z (n, dim) and coefficients of Γ, at the starts of segments."""
+    """A guide's V (n,), Z (n, sources) and coefficients of Γ, at the starts of segments."""
 
     value: Tensor
     z: Tensor
@@ -27,7 +29,14 @@ class Guide(Protocol):
     """Whatever supplies Z along paths. The control is u = −risk Z."""
 
     @property
+    def target(self) -> Target: ...
+
+    @property
     def risk(self) -> float: ...
+
+    @property
+    def work(self) -> float:
+        """Rough seconds of one core for reading one state."""
 
     def read(self, paths: Paths) -> Reading: ...
 
@@ -40,18 +49,31 @@ class GivenZ:
 
     function: Function
     risk: float = 0.0
+    work: float = 2e-7
+
+    @property
+    def target(self) -> Target:
+        return FreeEnergy(self.risk)
 
     def read(self, paths: Paths) -> Reading:
+        arguments = (paths.x, paths.time) if is_timed(self.function) else (paths.x,)
         with torch.no_grad():
-            z = self.function(torch.from_numpy(paths.x)).float()
+            z = self.function(*map(torch.from_numpy, arguments)).float()
         return Reading(torch.zeros(len(paths), dtype=torch.float64), z)
 
     def second_order(self, reading: Reading, dw: Tensor, elapsed: Tensor) -> Tensor:
         return torch.zeros_like(elapsed)
 
 
+def free_energy(cost: np.ndarray, alpha: float) -> float:
+    """−log mean(exp(−α cost)) / α, with no overflow at large α and no lost digits at small α."""
+    if not alpha:
+        return float(cost.mean())
+    return float(cost.min() - np.log1p(np.expm1(-alpha * (cost - cost.min())).mean()) / alpha)
+
+
 class UserNetwork(nn.Module):
-    """A user's module as V. It takes (n, dim), with time as one more column under a horizon."""
+    """A user's module as V. It takes (n, dim), with time as one more column if V depends on it."""
 
     def __init__(self, module: nn.Module, timed: bool) -> None:
         super().__init__()
@@ -64,41 +86,71 @@ class UserNetwork(nn.Module):
 
 
 class Model(nn.Module):
-    """The learned solution. For a rare event its V is −log E[S], and its risk is 1."""
+    """The learned solution of `target`."""
 
-    sigma: Tensor
+    anchor: Tensor
 
-    def __init__(self, problem: Problem, network: nn.Module, alpha: float, rare: bool) -> None:
+    def __init__(self, problem: Problem, network: nn.Module, target: Target) -> None:
         super().__init__()
-        self.network, self.alpha, self.rare = network, alpha, rare
-        self.risk = 1.0 if rare else alpha
-        self.register_buffer("sigma", torch.from_numpy(problem.sigma), persistent=False)
+        self.network, self.target, self.risk = network, target, target.risk
+        self.problem = problem
+        self.register_buffer("anchor", torch.zeros(()), persistent=False)
+
+    @property
+    def compiled(self) -> CompiledNetwork | None:
+        """The network without torch's dispatch, if it is the default one and on a CPU."""
+        if not isinstance(self.network, ValueNetwork) or self.anchor.device.type != "cpu":
+            return None
+        return CompiledNetwork.of(self.problem, self.network)
+
+    @property
+    def work(self) -> float:
+        dim = self.problem.dim
+        return 1e-9 * (250 + 6 * dim if self.compiled else 1500 + 25 * dim)
 
     def tensor(self, array: np.ndarray) -> Tensor:
-        return torch.from_numpy(array).to(self.sigma.device)
-
-    def terminal_value(self, cost: Tensor) -> Tensor:
-        """What V must be where the terminal cost is `cost`."""
-        return -cost.log() if self.rare else cost
-
-    def value(self, paths: Paths) -> Tensor:
-        return self.network(self.tensor(paths.x), self.tensor(paths.time))[0]
+        return torch.from_numpy(array).to(self.anchor.device)
 
     @torch.no_grad()
-    def value_at(self, x0: np.ndarray) -> float:
-        return float(self.value(Paths.start(x0, np.arange(1))))
+    def value(self, paths: Paths) -> Tensor:
+        if compiled := self.compiled:
+            return compiled.value(self.network, paths)
+        return self.network(self.tensor(paths.x), self.tensor(paths.time))[0]
+
+    def start_value(self) -> float:
+        """V at the start, which for a random one is the V of the whole mixture."""
+        problem = self.problem
+        starts = problem.draw_starts(np.random.default_rng(0), 4096 if problem.start else 1)
+        values = self.value(Paths.start(starts, np.arange(len(starts))))
+        return free_energy(values.cpu().numpy(), self.risk)
 
     def read(self, paths: Paths, *, learn_value: bool = False, learn_z: bool = False) -> Reading:
         """Evaluate at `paths`. V and Γ, or Z too, stay differentiable in the weights if asked."""
-        learn = learn_value or learn_z
-        with torch.enable_grad():
-            x = self.tensor(paths.x).requires_grad_()
-            value, gamma = self.network(x, self.tensor(paths.time))
-            (slope,) = torch.autograd.grad(value.sum(), x, retain_graph=learn, create_graph=learn_z)
-            z = apply_sigma_transposed(self.sigma, slope).float()
-        if learn:
-            return Reading(value, z, gamma)
-        return Reading(value.detach(), z, None if gamma is None else gamma.detach())
+        x, time, learn = self.tensor(paths.x), self.tensor(paths.time), learn_value or learn_z
+        if not learn_z and (compiled := self.compiled):
+            value, slope, gamma = compiled.read(self.network, paths, learn=learn)
+        else:
+            with torch.inference_mode(False), torch.enable_grad():
+                x = x.clone().requires_grad_()
+                value, gamma = self.network(x, time.clone())
+                (slope,) = torch.autograd.grad(
+                    value.sum(), x, retain_graph=learn, create_graph=learn_z
+                )
+            x = x.detach()
+            if not learn:
+                value, gamma = value.detach(), None if gamma is None else gamma.detach()
+        z = self.problem.noise.transposed_times(x, time, slope).float()
+        if np.any(beyond := self.is_beyond_range(paths)):
+            unknown = self.tensor(beyond)[:, None]
+            z, gamma = z.masked_fill(unknown, 0.0), gamma.masked_fill(unknown, 0.0)
+        return Reading(value, z, gamma)
+
+    def is_beyond_range(self, paths: Paths) -> Any:
+        """Which states of an open space lie so far out that nothing is learned there."""
+        if not (isinstance(network := self.network, ValueNetwork) and network.is_open):
+            return False
+        scaled = (self.tensor(paths.x) - network.center) / network.unit
+        return (scaled.abs().amax(dim=1) > network.range).cpu().numpy()
 
     def second_order(self, reading: Reading, dw: Tensor, elapsed: Tensor) -> Tensor:
         """½ (ΔWᵀ Γ ΔW − tr Γ Δt): the next term of V's increment after Z·ΔW.
@@ -118,6 +170,6 @@ class Model(nn.Module):
             ((dw @ network.directions) ** 2 - dt) / network.directions.shape[1],
             (torch.linalg.vecdot(dw, dw)[:, None] - dim * dt) / dim,
             along / (squared + 1e-12),
-            along * (self.risk * float(network.size) if self.rare else 1.0),
+            along * (float(network.size) if network.is_logarithm else 1.0),
         ]
         return torch.linalg.vecdot(reading.gamma, torch.cat(terms, dim=1)).double() * network.size

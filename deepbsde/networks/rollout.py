@@ -8,14 +8,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from deepbsde.networks.model import Guide, Reading
+from deepbsde.networks.model import Guide, Model, Reading
 from deepbsde.paths.engine import Engine
 from deepbsde.paths.pilot import Pilot
 from deepbsde.paths.segments import RUNNING, Paths, Rows, Segment
+from deepbsde.paths.starts import begin
 from deepbsde.paths.threads import abandoned
+from deepbsde.problems.problem import Problem
 
 # A control moves the noise of the shortest step by at most this many deviations.
 _STRONGEST_PUSH = 3.0
+# A random start's V is compared with that of this many others.
+OTHER_STARTS = 64
+# Seconds of one core for a segment's bookkeeping: for each row and coordinate, and for each call.
+_ROW_WORK, _COORDINATE_WORK, _CALL_WORK = 2e-7, 6e-9, 2e-4
 
 
 @dataclass(frozen=True)
@@ -41,7 +47,8 @@ class Outcomes(Rows):
 
     `martingale` is ∫ Z·dW and `energy` is ∫ |Z|² dt. `second_order` sums the terms of
     `Guide.second_order`; under control each is weighted by the path's running estimate of its
-    own sample. `rest` is V where a cut path ended.
+    own sample. `luck` is what a random start promises beyond the mean of other starts, so its mean
+    is zero too. `rest` is V where a cut path ended, and `end` is its last state, if that is kept.
     """
 
     cost: np.ndarray
@@ -51,34 +58,60 @@ class Outcomes(Rows):
     martingale: np.ndarray
     energy: np.ndarray
     second_order: np.ndarray
+    luck: np.ndarray
     rest: np.ndarray
+    surprises: np.ndarray
+    farthest: np.ndarray
     stop: np.ndarray
+    end: np.ndarray
 
     def log_weight_over_risk(self, risk: float) -> np.ndarray:
         """log w / α = ∫ Z·dW − α/2 ∫ |Z|² dt under u = −αZ. At α = 0 it is the martingale."""
         return self.martingale - risk / 2 * self.energy
 
 
-def free_energy(cost: np.ndarray, alpha: float) -> float:
-    """−log mean(exp(−α cost)) / α, with no overflow at large α and no lost digits at small α."""
-    if not alpha:
-        return float(cost.mean())
-    return float(cost.min() - np.log1p(np.expm1(-alpha * (cost - cost.min())).mean()) / alpha)
+@dataclass(frozen=True)
+class Limit:
+    """Paths are cut short once `deadline` has passed and they have had `patience`.
+
+    The first is on `time.monotonic`, and the second is in seconds of modelled work, which are the
+    same on any machine. A path is also cut after `most_segments`.
+    """
+
+    deadline: float = math.inf
+    patience: float = 0.0
+    most_segments: float = math.inf
 
 
 def steer(
-    engine: Engine, paths: Paths, key: int, refresh: Refresh, reading: Reading, risk: float
+    engine: Engine,
+    paths: Paths,
+    key: int,
+    refresh: Refresh,
+    reading: Reading,
+    risk: float,
+    watch: bool = False,
 ) -> tuple[Segment, Reading]:
     """Advance one segment under u = −risk Z, and return it with the Z that was used."""
     z = reading.z.detach().nan_to_num(0.0, 0.0, 0.0)
     strength = (risk * z.norm(dim=1)).clamp(min=1e-15)
-    cap = (_STRONGEST_PUSH / math.sqrt(engine.smallest) / strength).clamp(max=1)
+    cap = (_STRONGEST_PUSH / math.sqrt(engine.scheme.smallest) / strength).clamp(max=1)
     z = z * cap[:, None]
     # A strong control is also one that changes quickly.
     turning = refresh.steps / 8 / (strength * cap).double().cpu().numpy() ** 2
     duration = np.minimum(refresh.duration, turning)
-    segment = engine.advance(paths, key, refresh.steps, duration, (-risk * z).cpu().numpy())
+    u = (-risk * z).cpu().numpy()
+    segment = engine.advance(paths, key, refresh.steps, duration, u, watch=watch)
     return segment, replace(reading, z=z)
+
+
+def work(engine: Engine, guide: Guide | None, steps: float, segments: float) -> float:
+    """Rough seconds of one core. A model and not a clock, so that a seed fixes every choice."""
+    dim = engine.problem.dim
+    row = (
+        _ROW_WORK + _COORDINATE_WORK * dim + 1.5e-10 * dim**2 * (engine.frame.rotation is not None)
+    )
+    return engine.step_work * steps + (row + guide.work if guide else 0.0) * segments
 
 
 def roll_out(
@@ -89,40 +122,46 @@ def roll_out(
     refresh: Refresh | None = None,
     *,
     controlled: bool = False,
-    deadline: float = math.inf,
-    most_segments: float = math.inf,
-    watch: Callable[[Segment], None] | None = None,
+    limit: Limit | None = None,
+    watch: bool = False,
+    keep_ends: bool = False,
+    observer: Callable[[Segment], None] | None = None,
 ) -> Outcomes:
-    """Run the paths `numbers` from x0 to their ends, in memory that does not grow with length.
-
-    Paths are cut short only at `deadline` (on `time.monotonic`) or after `most_segments` each.
-    """
-    dim = engine.problem.dim
-    slots = int(np.clip(200_000 // dim, 256, 4096))
-    ledger = _Ledger(numbers, guide, guide.risk if guide and controlled else 0.0, slots)
-    alive, waiting = Paths.start(engine.problem.x0, np.arange(0)), numbers
-    while (len(alive) or waiting) and time.monotonic() < deadline and not abandoned():
+    """Run the paths `numbers` from x0 to their ends, in memory that does not grow with length."""
+    problem, limit = engine.problem, limit or Limit()
+    slots = int(np.clip(200_000 // problem.dim, 256, 4096))
+    risk = guide.risk if guide and controlled else 0.0
+    ledger = _Ledger(numbers, guide, risk, slots, problem.dim * keep_ends)
+    alive, waiting, spent = begin(problem, key, range(0)), numbers, 0.0
+    while (len(alive) or waiting) and not abandoned():
+        if spent >= limit.patience and time.monotonic() >= limit.deadline:
+            break
         if waiting and len(alive) <= slots * 7 // 8:
-            new, waiting = waiting[: slots - len(alive)], waiting[slots - len(alive) :]
-            alive = Paths.join(
-                [alive, Paths.start(engine.problem.x0, np.arange(new.start, new.stop))]
+            new, waiting = (
+                begin(problem, key, waiting[: slots - len(alive)]),
+                waiting[slots - len(alive) :],
             )
+            if isinstance(guide, Model) and problem.start is not None:
+                ledger.add_luck(guide, problem, key, new)
+            alive = Paths.join([alive, new])
         reading = None
         if refresh is None:
-            stride = engine.stride(len(alive))
-            segment = engine.advance(alive, key, stride)
-        elif guide and ledger.risk:
-            segment, reading = steer(engine, alive, key, refresh, guide.read(alive), ledger.risk)
-        elif watch is None and len(alive) <= slots // 8:
+            segment = engine.advance(alive, key, engine.stride(len(alive)), watch=watch)
+        elif guide and risk:
+            segment, reading = steer(engine, alive, key, refresh, guide.read(alive), risk, watch)
+        else:
             # The last few paths would each pay for a call of their own at every segment.
             done = ledger.outcomes.segments[alive.number - numbers.start].max()
-            rounds = int(min(slots // len(alive), max(1, most_segments - done)))
-            segment = engine.trail(alive, key, refresh.steps, refresh.duration, rounds)
-        else:
-            segment = engine.advance(alive, key, refresh.steps, refresh.duration)
-        going = ledger.enter(segment, reading, most_segments)
-        if watch is not None:
-            watch(segment)
+            rounds = 1 if observer else int(min(slots // len(alive), limit.most_segments - done))
+            segment = engine.advance(
+                alive, key, refresh.steps, refresh.duration, rounds=max(rounds, 1), watch=watch
+            )
+        steps = int((segment.end.steps - segment.start.steps).sum())
+        idle = max(1.0, engine.width / len(alive))
+        spent += _CALL_WORK + work(engine, guide, steps * idle, len(segment))
+        going = ledger.enter(segment, reading, limit.most_segments)
+        if observer is not None:
+            observer(segment)
         alive = segment.end if going.all() else segment.end[going]
     ledger.settle()
     return ledger.outcomes
@@ -131,13 +170,28 @@ def roll_out(
 class _Ledger:
     """Adds segments to their paths' sums."""
 
-    def __init__(self, numbers: range, guide: Guide | None, risk: float, batch: int) -> None:
+    def __init__(
+        self, numbers: range, guide: Guide | None, risk: float, batch: int, kept: int
+    ) -> None:
         self.first, self.guide, self.risk, self.batch = numbers.start, guide, risk, batch
-        columns = [*np.zeros((8, len(numbers))), np.full(len(numbers), RUNNING)]
-        self.outcomes = Outcomes(*columns)
+        n = len(numbers)
+        self.outcomes = Outcomes(*np.zeros((11, n)), np.full(n, RUNNING), np.zeros((n, kept)))
         self.start_value: float | None = None
         self.pending: list[Segment] = []
         self.pending_rows = 0
+
+    def add_luck(self, model: Model, problem: Problem, key: int, new: Paths) -> None:
+        rng = np.random.default_rng([key % 2**64, int(new.number[0]), OTHER_STARTS])
+        typical = float(model.value(Paths.start(problem.x0, np.arange(1))))
+        self.start_value = typical
+
+        def promise(x: np.ndarray) -> np.ndarray:
+            gap = model.value(Paths.start(x, np.arange(len(x)))).cpu().numpy() - typical
+            gap = -np.expm1(np.minimum(-self.risk * gap, 30)) / self.risk if self.risk else gap
+            return np.nan_to_num(gap, posinf=0.0, neginf=0.0)
+
+        others = sum(promise(problem.draw_starts(rng, len(new))) for _ in range(OTHER_STARTS))
+        self.outcomes.luck[new.number - self.first] = promise(new.x) - others / OTHER_STARTS
 
     def enter(self, segment: Segment, reading: Reading | None, most_segments: float) -> np.ndarray:
         """Record segments, each path's in order, and return those from which a path goes on."""
@@ -153,11 +207,15 @@ class _Ledger:
                 self.settle()
         np.add.at(sums.cost, rows, segment.running_cost + segment.terminal_cost)
         np.add.at(sums.segments, rows, 1.0)
+        np.add.at(sums.surprises, rows, segment.surprises)
+        np.maximum.at(sums.farthest, rows, segment.farthest)
         last = np.append(rows[1:] != rows[:-1], True)
         ends = rows[last]
         sums.time[ends], sums.steps[ends] = segment.end.time[last], segment.end.steps[last]
         sums.stop[ends] = segment.stop[last]
         going = last & (segment.stop == RUNNING)
+        if sums.end.size:
+            sums.end[rows[last & ~going]] = segment.end.x[last & ~going]
         cut = going & (sums.segments[rows] >= most_segments)
         if self.guide is not None and cut.any():
             sums.rest[rows[cut]] = self.guide.read(segment.end[cut]).value.cpu().numpy()

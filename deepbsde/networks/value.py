@@ -6,24 +6,26 @@ so the boundary condition holds whatever the perceptron N is. For a rare event, 
 """
 
 import math
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from deepbsde.paths import probes
-from deepbsde.paths.pilot import Pilot
-from deepbsde.problems.functions import Constant, value_and_gradient
-from deepbsde.problems.problem import Problem, apply_sigma_transposed
+from deepbsde.networks import inputs
+from deepbsde.networks.targets import Target
+from deepbsde.problems.functions import Constant
+from deepbsde.problems.problem import Problem
 
 _MODES = 16
 _MIXTURES = 6
 # Widths, as shares of a typical level, of the boundary layers that the features resolve.
-_LAYERS = (0.3, 0.08)
+LAYERS = (0.3, 0.08)
 # Every weight of a sum over all coordinates moves at the same rate, so wider sums are damped.
-_WIDEST_SUM = 100
-_TINY = 1e-12
+WIDEST_SUM = 100
+TINY = 1e-12
+# The scales, as shares of a typical level, down to which a corner is resolved.
+CORNER = 1e-3
 
 
 class Dense(nn.Module):
@@ -51,22 +53,43 @@ class ValueNetwork(nn.Module):
     cost_spreads: Tensor
     size: Tensor
     gamma_size: Tensor
+    hint_means: Tensor
+    hint_spreads: Tensor
+    wall_sizes: Tensor
+    corner_sizes: Tensor
+    # The time scale without a horizon, and the scaled distance beyond which nothing was learned.
+    duration: Tensor
+    range: Tensor
+    # 0 in a network of format 1, which read each level as it was spelled.
+    plain_levels: Tensor
 
-    def __init__(self, problem: Problem, rare: bool, width: int, depth: int) -> None:
+    def __init__(self, problem: Problem, target: Target, width: int, depth: int) -> None:
         super().__init__()
-        self.levels, self.horizon, self.rare = problem.levels, problem.horizon, rare
-        self.shape = (width, depth)
+        geometry = problem.geometry
+        self.spellings = problem.levels, [geometry.level(stop) for stop in geometry.stops]
+        self.levels, self.horizon, self.shape = self.spellings[1], problem.horizon, (width, depth)
+        self.walls = [geometry.level(wall) for wall in geometry.walls]
+        self.hints, self.corners = inputs.hints(problem), inputs.corners(problem)
+        self.is_logarithm, self.is_timed = target.is_logarithm, problem.is_timed
         self.costs = [c.value if isinstance(c, Constant) else None for c in problem.costs]
+        self.pinned = [i for i, cost in enumerate(problem.costs) if target.pins(cost)]
         dim, modes, stops = problem.dim, min(problem.dim, _MODES), len(problem.levels)
+        hints = inputs.hint_count(problem, self.hints)
         shapes = {"center": [dim], "unit": [dim], "size": [], "gamma_size": []}
         shapes |= {"level_sizes": [stops], "level_noises": [stops], "level_unevenness": [stops]}
         shapes |= {"cost_means": [len(self.costs)], "cost_spreads": [len(self.costs)]}
+        shapes |= {"hint_means": [hints], "hint_spreads": [hints], "wall_sizes": [len(self.walls)]}
+        shapes |= {"corner_sizes": [len(self.corners), 2], "duration": [], "plain_levels": []}
         for name, shape in shapes.items():
             self.register_buffer(name, torch.ones(shape, dtype=torch.float64))
+        self.register_buffer("range", torch.tensor(math.inf, dtype=torch.float64))
         self.register_buffer("axes", torch.zeros(dim, modes))
-        self.register_buffer("directions", torch.zeros(dim, modes))
+        self.register_buffer("directions", torch.zeros(problem.noise.sources, modes))
+        self.is_open = False
+        self.register_load_state_dict_post_hook(_follow_buffers)
 
-        features = modes + stops * (1 + len(_LAYERS)) + (2 if self.horizon else 0)
+        features = modes + (stops + len(self.walls)) * (1 + len(LAYERS)) + 2 * self.is_timed
+        features += hints + 4 * len(self.corners)
         self.squares = Dense(modes, _MIXTURES, 0.3) if dim > 2 else None
         # What the leading axes miss: learned directions, and learned sums of all squares.
         self.rest = nn.ModuleList(Dense(dim, _MIXTURES, 0.01) for _ in range(2 * (dim > modes)))
@@ -89,31 +112,53 @@ class ValueNetwork(nn.Module):
         if len(self.rest):
             squares = scaled * scaled - 1
             norm = squares.mean(dim=1, keepdim=True)
-            damping = min(1.0, _WIDEST_SUM / x.shape[1]) ** 2
+            damping = self.damping
             features += [self.rest[0](scaled) * damping, self.rest[1](squares) * damping, norm]
-        levels = x[:, :0]
+        levels, left = x[:, :0], None
         if self.levels:
-            levels = torch.stack([level(x) for level in self.levels], dim=1) / self.level_sizes
-            levels = levels.clamp(min=_TINY)
-            near = levels.float()
-            features += [near.log1p() * 2 - 1, *((near * (-1 / w)).exp() for w in _LAYERS)]
-        left = None
-        if self.horizon:
-            left = (1 - time / self.horizon).clamp(min=_TINY)[:, None]
+            levels = torch.stack([level(x, time) for level in self.levels], dim=1)
+            levels = (levels / self.level_sizes).clamp(min=TINY)
+            features += _nearness(levels.float())
+        if self.is_timed:
+            share = time / self.horizon if self.horizon else time / (time + self.duration)
+            left = (1 - share).clamp(min=TINY)[:, None]
             features += [2 * left.float() - 1, 2 * left.float().sqrt() - 1]
+        if self.walls:
+            walls = torch.stack([wall(x, time) for wall in self.walls], dim=1) / self.wall_sizes
+            features += _nearness(walls.clamp(min=TINY).float())
+        for pair, sizes in zip(self.corners, self.corner_sizes, strict=True):
+            a, b = (face(x, time) / size for face, size in zip(pair, sizes, strict=True))
+            away = (a * a + b * b + CORNER**2).sqrt()
+            features.append(
+                torch.stack([away.sqrt(), a / away, b / away, away.log() / 3], 1).float()
+            )
+        if self.hints:
+            hints = torch.cat([hint(x, time).reshape(len(x), -1) for hint in self.hints], dim=1)
+            features.append(((hints - self.hint_means) / self.hint_spreads).float())
         h = torch.cat(features, dim=1)
         for layer in self.hidden:
             h = silu(layer(h))
-        value = self._meet_boundary(self.head(h).double(), levels, left)
+        value = self._meet_boundary(self.head(h).double(), levels, left if self.horizon else None)
         return value, self.gamma(h.detach())
 
+    @property
+    def damping(self) -> float:
+        return min(1.0, WIDEST_SUM / len(self.center)) ** 2
+
+    @property
+    def has_one_cost(self) -> bool:
+        alike = None not in self.costs and len(set(self.costs)) == 1
+        return alike and not self.is_logarithm and not self.is_open
+
     def _meet_boundary(self, outputs: Tensor, levels: Tensor, left: Tensor | None) -> Tensor:
-        nearness = 1 / (levels if left is None else torch.cat([levels, left], dim=1))
-        pinned = [i for i, cost in enumerate(self.costs) if not (self.rare and cost == 0)]
-        total = (nearness[:, pinned] if self.rare else nearness).sum(dim=1)
+        nearness, pinned = (
+            1 / (levels if left is None else torch.cat([levels, left], 1)),
+            self.pinned,
+        )
+        total = nearness[:, pinned].sum(dim=1)
         saturation = self.saturation.exp()
         value = outputs[:, 0] * self.size * (1 + saturation) / (total + saturation)
-        if not self.rare and None not in self.costs and len(set(self.costs)) == 1:
+        if self.has_one_cost:
             return value + self.cost_means[0]
         costs = self.cost_means + self.cost_spreads * outputs[:, 2:]
         if not self.levels:
@@ -121,7 +166,9 @@ class ValueNetwork(nn.Module):
 
         # The log of the chance of ending at each stop, if there were no drift.
         stops = len(self.levels)
-        log_share = (nearness[:, :stops] / nearness[:, :stops].sum(dim=1, keepdim=True)).log()
+        # In an open space, infinity is one more stop, with the level 1 and the cost 0.
+        every = nearness[:, :stops].sum(dim=1, keepdim=True) + self.is_open
+        log_share = (nearness[:, :stops] / every).log()
         if left is not None and self.horizon:
             # Level over noise is the distance itself where the level is small and the noise even.
             # There it must not be stretched: too strong a control would lose the late exits.
@@ -131,57 +178,25 @@ class ValueNetwork(nn.Module):
             survive = (log_share.exp() * torch.erf(deviations / math.sqrt(2))).sum(1, keepdim=True)
             reach = log_share + math.log(2) + torch.special.log_ndtr(-deviations)
             log_share = torch.cat([reach, survive.log()], dim=1)
-        if self.rare:
+        if self.is_logarithm:
             return value - (log_share - costs)[:, pinned].logsumexp(dim=1)
         return value + (log_share.exp() * costs).sum(dim=1)
 
-    @torch.no_grad()
-    def calibrate(self, problem: Problem, pilot: Pilot, alpha: float) -> None:
-        """Take every scale of the inputs and outputs from the pilot."""
-        x = torch.from_numpy(pilot.draw(pilot.elapsed, 4096, np.random.default_rng(0)).x)
-        center, modes = torch.from_numpy(pilot.center), self.axes.shape[1]
-        axes = torch.from_numpy(pilot.axes[:, :modes].copy())
-        spreads = torch.from_numpy(pilot.spreads[:modes])
-        # A control leads paths far from the pilot's, so leave room as far as the boundaries.
-        far = torch.cat([x[:64], *pilot.boundaries]) - center
-        spreads = spreads.maximum((far @ axes).square().mean(dim=0).sqrt() / 2)
-        unit = x.std(dim=0).maximum(far.square().mean(dim=0).sqrt() / 2)
-        self.center.copy_(center)
-        self.unit.copy_(torch.where(unit > 0, unit, 1.0))
-        self.axes.copy_(self.unit[:, None] * axes / spreads)
-        directions = apply_sigma_transposed(torch.from_numpy(problem.sigma), axes.T).T
-        self.directions.copy_(nn.functional.normalize(directions, dim=0))
-        for i, (level, points) in enumerate(zip(self.levels, pilot.boundaries, strict=True)):
-            self.level_sizes[i] = level(torch.cat([x, *pilot.boundaries])).quantile(0.8).abs()
-            noises = probes.noise_across(problem, value_and_gradient(level, points)[1])
-            noise = noises.median()
-            self.level_unevenness[i] = (2 * (noises.max() / noises.min()).log()).nan_to_num(1, 1)
-            fallback = self.level_sizes[i] / math.sqrt(pilot.reach)
-            self.level_noises[i] = noise if noise > 0 else fallback
-        self._calibrate_costs(problem, pilot, alpha, x)
-        self.gamma_size.copy_(self.size / pilot.motion_time)
 
-    def _calibrate_costs(self, problem: Problem, pilot: Pilot, alpha: float, x: Tensor) -> None:
-        ends = [*pilot.boundaries, x[-512:]]
-        for i, cost in enumerate(problem.costs):
-            seen = cost(ends[i]).nan_to_num(0.0, 0.0, 0.0)
-            if not problem.has_running_cost and (pilot.stop == i).sum() > 8:
-                seen = torch.from_numpy(pilot.cost[pilot.stop == i])
-            varies = self.costs[i] is None
-            if self.rare:
-                self.cost_means[i] = -math.log(float(seen.max()) or 1.0)
-                self.cost_spreads[i] = 5.0 * varies
-            else:
-                self.cost_means[i] = seen.mean()
-                self.cost_spreads[i] = (float(seen.std(correction=0)) or 1.0) * varies
-        if self.rare:
-            self.size.fill_(5.0)
-            return
-        f = problem.running_cost(x)
-        running = float(f.abs().mean()) * pilot.scales.duration
-        if alpha > 0:
-            # A control cuts a long wait short, at a price of a few times 1 / α.
-            running = min(running, max(10 / alpha, float(f.abs().mean()) * pilot.reach))
-        gaps = float(self.cost_means.max() - self.cost_means.min() + self.cost_spreads.max())
-        self.size.fill_(running + gaps or 1.0)
-        self.head.matrix[0, -1] = 0.5 * float(f.mean().sign()) * running / float(self.size)
+def _nearness(levels: Tensor) -> list[Tensor]:
+    return [levels.log1p() * 2 - 1, *((levels * (-1 / width)).exp() for width in LAYERS)]
+
+
+def _follow_buffers(network: ValueNetwork, *_: Any) -> None:
+    network.levels = network.spellings[int(network.plain_levels)]
+    network.is_open = bool(network.range.isfinite())
+
+
+def upgraded(weights: dict[str, Tensor], prefix: str = "") -> dict[str, Tensor]:
+    """Weights of format 1, with the buffers that were added since. Others stay as they are."""
+    if prefix + "level_sizes" not in weights or prefix + "plain_levels" in weights:
+        return weights
+    added = dict.fromkeys(("hint_means", "hint_spreads", "wall_sizes"), torch.ones(0))
+    added |= {"corner_sizes": torch.ones(0, 2), "duration": torch.tensor(1.0)}
+    added |= {"range": torch.tensor(math.inf), "plain_levels": torch.tensor(0.0)}
+    return weights | {prefix + name: value.double() for name, value in added.items()}

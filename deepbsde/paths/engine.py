@@ -8,47 +8,74 @@ import numpy as np
 import torch
 
 from deepbsde.paths import linear
-from deepbsde.paths.scheme import RUNGS_PER_OCTAVE, Scheme
+from deepbsde.paths.scheme import Scheme
 from deepbsde.paths.segments import BLOWN_UP, Paths, Rows, Segment
-from deepbsde.problems.functions import Constant, LinearDrift
+from deepbsde.paths.step import Parts
+from deepbsde.paths.transition import Tabulated, noise_order
 from deepbsde.problems.problem import Problem
+
+# The stop of a row that no segment reached.
+UNUSED = -3
 
 
 @dataclass(frozen=True)
-class Work(Rows):
-    """The arrays that an engine updates in place. `u` has no columns on uncontrolled paths."""
+class Orders(Rows):
+    """What an engine is given for each path. `u` has no columns on uncontrolled paths."""
 
     x: np.ndarray
     time: np.ndarray
     number: np.ndarray
     steps: np.ndarray
+    trial: np.ndarray
     u: np.ndarray
     duration: np.ndarray
+
+
+@dataclass(frozen=True)
+class Ends(Rows):
+    """What an engine fills in for each segment."""
+
+    x: np.ndarray
+    time: np.ndarray
+    steps: np.ndarray
+    trial: np.ndarray
     elapsed: np.ndarray
     cost: np.ndarray
     dw: np.ndarray
     stop: np.ndarray
+    surprises: np.ndarray
+    farthest: np.ndarray
+
+    @classmethod
+    def empty(cls, n: int, dim: int, sources: int) -> "Ends":
+        time, trial, elapsed, cost, surprises, farthest = np.empty((6, n))
+        x, dw = np.empty((n, dim)), np.empty((n, sources), np.float32)
+        steps, stop = np.empty(n, np.int64), np.full(n, UNUSED, np.int64)
+        return cls(x, time, steps, trial, elapsed, cost, dw, stop, surprises, farthest)
 
 
 class Engine(ABC):
     """Moves batches of one problem's paths by one scheme."""
 
+    # Fewer paths than this take as long for a step as this many.
+    width: int
+
     def __init__(self, problem: Problem, scheme: Scheme) -> None:
         self.problem, self.scheme = problem, scheme
-        self.frame = linear.Frame(problem.drift, problem.levels)
-        self.ladder = np.zeros(0)
-        self.tables = np.zeros((0, 0, 0))
-        if scheme.method == "exact":
-            self.frame = linear.normal_modes(problem)
-            if isinstance(self.frame.drift, LinearDrift):
-                self.ladder = scheme.largest * 2 ** (-np.arange(scheme.rungs) / RUNGS_PER_OCTAVE)
-                tables = linear.transitions(self.frame.drift, problem.sigma, self.ladder)
-                self.tables = np.ascontiguousarray(tables)
-        self.smallest = float(self.ladder[-1]) if len(self.ladder) else scheme.smallest
-        self.horizon = problem.horizon or math.inf
-        # Only a step with no error of its own may be cut to fit a segment. Any other must keep
-        # the length that the scheme gives it, or two schemes' biases would not scale together.
-        self.cuts = scheme.method == "exact" and isinstance(problem.running_cost, Constant)
+        self.mode = scheme.method, scheme.is_even
+        if (key := ("parts", *self.mode)) not in problem.compiled:
+            problem.compiled[key] = Parts(problem, *self.mode)
+        self.parts: Parts = problem.compiled[key]
+        self.frame, faces = self.parts.frame, len(self.parts.frame.faces)
+        self.rule = scheme.rule(problem.horizon, noise_order(problem.noise))
+        self.vectors = {
+            "quiet": np.array(scheme.quiet[:-1] or [0.0] * problem.dim, float),
+            "curvatures": np.array([*scheme.curvatures, *[0.0] * (faces + 1)], float),
+            "units": np.array([*scheme.units, *[1.0] * (faces + 1)], float),
+        }
+        self.tables: list[np.ndarray] = []
+        if isinstance(self.parts.transition, Tabulated):
+            self.tables = linear.transitions(problem, scheme.ladder)
 
     def advance(
         self,
@@ -57,56 +84,60 @@ class Engine(ABC):
         steps: int,
         duration: float | np.ndarray = math.inf,
         u: np.ndarray | None = None,
+        *,
+        rounds: int = 1,
+        watch: bool = False,
     ) -> Segment:
-        """Move each path by one to `steps` steps, until it stops or `duration` has passed.
+        """Move each path by up to `steps` steps, until it stops or `duration` has passed.
 
-        The control `u` (n, dim) is held fixed. It adds u dt to each ΔW, so the weight
+        The control `u` (n, sources) is held fixed. It adds u dt to each ΔW, so the weight
         exp(−u·ΔW − ½|u|² Δt) is exact for the discrete chain. A path's noise depends only on
         `key`, its number and its step count.
+
+        An engine may return up to `rounds` segments of each path, path by path and in order.
+        With `watch`, each step is checked for surprises, which leaves the paths as they are.
         """
-        work = self._load(paths, duration, u)
-        self._run(work, key, steps)
-        return self._unload(paths, work)
-
-    def trail(self, paths: Paths, key: int, steps: int, duration: float, rounds: int) -> Segment:
-        """One to `rounds` uncontrolled segments of each path, path by path and in order."""
-        return self.advance(paths, key, steps, duration)
-
-    def _load(self, paths: Paths, duration: float | np.ndarray, u: np.ndarray | None) -> Work:
         n, rotation = len(paths), self.frame.rotation
         u = np.zeros((n, 0), np.float32) if u is None else np.ascontiguousarray(u, np.float32)
-        return Work(
-            x=paths.x.copy() if rotation is None else _rotate(paths.x, rotation),
-            time=paths.time.copy(),
-            number=np.ascontiguousarray(paths.number),
-            steps=paths.steps.copy(),
-            u=u if rotation is None or not u.size else _rotate(u, rotation),
-            duration=np.full(n, duration, np.float64),
-            elapsed=np.zeros(n),
-            cost=np.zeros(n),
-            dw=np.zeros(paths.x.shape, np.float32),
-            stop=np.empty(n, np.int64),
+        orders = Orders(
+            _rotate(paths.x, rotation),
+            *map(np.ascontiguousarray, (paths.time, paths.number, paths.steps, paths.trial)),
+            _rotate(u, rotation if u.size else None),
+            np.full(n, duration, np.float64),
         )
-
-    def _unload(self, paths: Paths, work: Work) -> Segment:
-        x, dw, rotation = work.x, work.dw, self.frame.rotation
-        if rotation is not None:
-            x, dw = _rotate(x, rotation.T), _rotate(dw, rotation.T)
-        work.stop[~np.isfinite(work.cost)] = BLOWN_UP
-        end = Paths(x, work.time, paths.number, work.steps)
-        terminal_cost = self.problem.terminal_cost(x, work.stop)
-        return Segment(paths, end, work.elapsed, work.cost, terminal_cost, dw, work.stop)
+        ends = self._run(orders, key, int(min(steps, 2**62)), rounds, watch)
+        rows = None
+        if len(ends) > n:
+            rows = np.flatnonzero(ends.stop != UNUSED)
+            ends, paths = ends[rows], paths[rows // rounds]
+        back = None if rotation is None else rotation.T
+        x, dw = _rotate(ends.x, back), _rotate(ends.dw, back)
+        ends.stop[~np.isfinite(ends.cost + np.einsum("ij,ij->i", x, x))] = BLOWN_UP
+        end = Paths(x, ends.time, paths.number, ends.steps, ends.trial)
+        if rows is not None:
+            later = np.flatnonzero(rows % rounds)
+            paths[later] = end[later - 1]
+        terminal_cost = self.problem.terminal_cost(x, ends.time, ends.stop)
+        sums = (ends.elapsed, ends.cost, terminal_cost, dw)
+        return Segment(paths, end, *sums, ends.stop, ends.surprises, ends.farthest)
 
     @abstractmethod
     def stride(self, paths: int) -> int:
         """Steps that `paths` paths can take in a small part of a second."""
 
+    @property
     @abstractmethod
-    def _run(self, work: Work, key: int, steps: int) -> None:
+    def step_work(self) -> float:
+        """Rough seconds of one core for one step of one path: a model, and not a clock."""
+
+    @abstractmethod
+    def _run(self, orders: Orders, key: int, steps: int, rounds: int, watch: bool) -> Ends:
         """Take the steps, in the coordinates of `self.frame`."""
 
 
-def _rotate(rows: np.ndarray, rotation: np.ndarray) -> np.ndarray:
+def _rotate(rows: np.ndarray, rotation: np.ndarray | None) -> np.ndarray:
+    if rotation is None:
+        return np.ascontiguousarray(rows)
     # torch, because numpy's BLAS would start threads of its own.
     tensor = torch.from_numpy(rows)
     return (tensor @ torch.from_numpy(rotation).to(tensor.dtype)).numpy()

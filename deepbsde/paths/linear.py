@@ -3,74 +3,72 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
-import scipy.special
 
 from deepbsde.problems.functions import Constant, Function, LinearDrift, Sphere
 from deepbsde.problems.problem import Problem
 
-# Beyond this, the tables of a drift that does not decouple outgrow the cache, and Heun is faster.
-MOST_COUPLED_DIMENSIONS = 128
+# Each lane reads a matrix of its own for a drift that does not decouple. Beyond the first size
+# Heun is faster, and beyond the second the tables are too large.
+MOST_TABULATED_BY_DEFAULT, MOST_TABULATED = 8, 128
 
 
 @dataclass(frozen=True)
 class Frame:
-    """The drift and the levels in the coordinates x @ rotation, or in x itself."""
+    """The drift and the faces in the coordinates x @ rotation, or in x itself."""
 
     drift: Function | None
-    levels: list[Function]
+    faces: list[Function]
     rotation: np.ndarray | None = None
-
-
-def is_symmetric(problem: Problem) -> bool:
-    drift = problem.drift
-    return isinstance(drift, LinearDrift) and np.array_equal(drift.matrix, drift.matrix.T)
 
 
 def _rotates(problem: Problem) -> bool:
     return (
-        is_symmetric(problem)
-        and problem.sigma.ndim == 1
-        and bool((problem.sigma == problem.sigma[0]).all())
+        isinstance(problem.drift, LinearDrift)
+        and problem.drift.is_symmetric
+        and problem.noise.is_isotropic
         and isinstance(problem.running_cost, Constant)
-        and all(isinstance(level, Sphere) for level in problem.levels)
+        and all(isinstance(face, Sphere) for face in problem.geometry.faces)
+        and not problem.walls
     )
 
 
-def has_exact_transitions(problem: Problem) -> bool:
-    if not isinstance(problem.drift, LinearDrift):
-        return problem.drift is None
-    decoupled = problem.drift.is_diagonal and problem.sigma.ndim == 1
-    return decoupled or _rotates(problem) or problem.dim <= MOST_COUPLED_DIMENSIONS
+def has_exact_transitions(problem: Problem, most_tabulated: int) -> bool:
+    drift, noise = problem.drift, problem.noise
+    if noise.function is not None or not isinstance(drift, LinearDrift):
+        return noise.function is None and drift is None
+    if problem.periods and drift.matrix.any():
+        return False
+    decoupled = drift.is_diagonal and noise.is_diagonal
+    return decoupled or _rotates(problem) or problem.dim == noise.sources <= most_tabulated
 
 
-def normal_modes(problem: Problem) -> Frame:
+def frame_for(problem: Problem, method: str) -> Frame:
     """Decouple the drift by a rotation, where that leaves the rest of the problem as simple."""
-    drift = problem.drift
-    if not isinstance(drift, LinearDrift) or drift.is_diagonal or not _rotates(problem):
-        return Frame(drift, problem.levels)
+    drift, faces = problem.drift, problem.geometry.faces
+    is_coupled = isinstance(drift, LinearDrift) and not drift.is_diagonal
+    if method != "exact" or not is_coupled or not _rotates(problem):
+        return Frame(drift, faces)
+    assert isinstance(drift, LinearDrift)
     rates, rotation = np.linalg.eigh(drift.matrix)
     spheres: list[Function] = [
         Sphere(s.radius, s.sign, np.broadcast_to(s.center, problem.dim) @ rotation)
-        for s in problem.levels
+        for s in faces
         if isinstance(s, Sphere)
     ]
     return Frame(LinearDrift(np.diag(rates), drift.offset @ rotation), spheres, rotation)
 
 
-def transitions(drift: LinearDrift, sigma: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """For each step the rows of (Eᵀ, Lᵀ, m): three rows if all decouples, else 2 dim + 1."""
-    if drift.is_diagonal and sigma.ndim == 1:
-        h = steps[:, None]
-        growth = np.diagonal(drift.matrix) * h
-        spread = sigma * np.sqrt(h * scipy.special.exprel(2 * growth))
-        shift = drift.offset * h * scipy.special.exprel(growth)
-        return np.stack([np.exp(growth), spread, shift], axis=1)
-    sigma = sigma if sigma.ndim == 2 else np.diag(sigma)
-    return np.stack([_coupled(drift, sigma, h) for h in steps])
+def transitions(problem: Problem, steps: np.ndarray) -> list[np.ndarray]:
+    """Tables of E, L and m, with a row for each step."""
+    assert isinstance(problem.drift, LinearDrift)
+    sigma = np.diag(problem.sigma) if problem.noise.is_diagonal else problem.sigma
+    rows = [_coupled(problem.drift, sigma, h) for h in steps]
+    return [np.stack([part.ravel() for part in parts]) for parts in zip(*rows, strict=True)]
 
 
-def _coupled(drift: LinearDrift, sigma: np.ndarray, h: float) -> np.ndarray:
+def _coupled(drift: LinearDrift, sigma: np.ndarray, h: float) -> tuple[np.ndarray, ...]:
+    import scipy.linalg  # It is slow to import, and few problems need it.
+
     a, dim = drift.matrix, len(sigma)
     # Van Loan's block exponential holds e^(−Ah), so take it over a short time and double.
     doublings = max(0, int(np.frexp(np.linalg.norm(a, 1) * h)[1]))
@@ -89,7 +87,7 @@ def _coupled(drift: LinearDrift, sigma: np.ndarray, h: float) -> np.ndarray:
     root = axes * np.sqrt(variances.clip(min=0))
     # Of all square roots take the one nearest to σ√h, so that √h ξ plays the part of ΔW.
     left, _, right = np.linalg.svd(root.T @ sigma)
-    return np.vstack([flow.T, (root @ left @ right).T, shift])
+    return flow, root @ left @ right, shift
 
 
 def growth_time(drift: LinearDrift) -> float:

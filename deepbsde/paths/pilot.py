@@ -8,19 +8,27 @@ import torch
 from torch import Tensor
 
 from deepbsde.errors import InputError
-from deepbsde.paths import probes
-from deepbsde.paths.normals import Stream, stream_key
-from deepbsde.paths.segments import BLOWN_UP, RUNNING, Paths
-from deepbsde.paths.settings import WIDEST_MARGIN, Scales, Simulation
-from deepbsde.problems.functions import Constant, value_and_gradient
+from deepbsde.paths import probes, scales
+from deepbsde.paths.noise import Stream, stream_key
+from deepbsde.paths.scales import Visits
+from deepbsde.paths.segments import BLOWN_UP, RUNNING, Paths, Segment
+from deepbsde.paths.settings import FAR, Scales, Simulation
+from deepbsde.paths.starts import begin
+from deepbsde.problems.functions import Constant
 from deepbsde.problems.problem import Problem
 
-_ROUGH = 1e-2
-# Steps allowed to one path: as coordinate updates over all paths when fused, else as a count.
-_FUSED_WORK, _TORCH_STEPS = 6e8, 4000
+_ROUGH, _PATHS = 2e-2, 512
+# Seconds of modelled work for all paths together, and the steps that each may take in any case.
+_WORK, _LEAST_STEPS = 0.4, 4000
 # Below this share of paths with a reward, a probability is learned as a rare event. Above it the
 # control variate does better: its training is steadier, and its paths are shorter.
 _RARE = 0.03
+# The default accuracy, and a looser one for an event that is less likely than _SMALL.
+_RTOL, _RTOL_IF_SMALL, _SMALL = 1e-3, 5e-3, 0.15
+# The shortest step of all, as a share of the time scale at x0.
+_FLOOR = 1e-12
+# Survivors recede if their levels grow by this factor over the last 15/16 of the pilot.
+_RECEDING, _LEAST_FAR = 3.0, 400.0
 
 
 @dataclass(frozen=True)
@@ -28,7 +36,7 @@ class Pilot:
     """What the pilot paths showed.
 
     `states` are visited states, each standing for `elapsed` time and `steps` steps. `cost` and
-    `stop` have a row for each path, finished or not. `boundaries` hold points on each boundary.
+    `stop` have a row for each path, finished or not. `boundaries` hold points on each stop set.
     """
 
     scales: Scales
@@ -72,118 +80,110 @@ def is_rare(problem: Problem, pilot: Pilot, share: float = _RARE) -> bool:
     return can_be_rare(problem, pilot) and len(finished) > 0 and bool((finished > 0).mean() < share)
 
 
-def run_pilot(problem: Problem, simulation: Simulation, seed: int, paths: int = 256) -> Pilot:
-    """Run rough paths with a bounded amount of work. Their step follows what they meet."""
-    key = stream_key(seed, Stream.PILOT)
-    rng = np.random.default_rng([seed, Stream.PILOT])
-    rough = replace(simulation, integrator="auto", dt=None)
-    reach, change = probes.first_times(problem, rng)
-    paths = min(paths, max(64, 200_000 // problem.dim))
-    fused_steps = max(_FUSED_WORK / (paths * (problem.dim + 20)), _TORCH_STEPS)
-    most_steps = fused_steps if rough.is_fused(problem) else _TORCH_STEPS
+def default_rtol(problem: Problem, pilot: Pilot) -> float:
+    return _RTOL_IF_SMALL if is_rare(problem, pilot, _SMALL) else _RTOL
 
-    alive = Paths.start(problem.x0, np.arange(paths))
-    cost, stop = np.zeros(paths), np.full(paths, RUNNING)
-    visited, elapsed, steps = [], [], []
-    taken = next_look = 0
-    while len(alive) and taken < most_steps:
-        if taken >= next_look:
-            time = max(min(reach, change), 2 * float(np.median(alive.time)))
-            x = torch.from_numpy(alive.x[:64])
-            rate = float(probes.drift_rates(problem, x, min(time, change), rng).quantile(0.9))
-            curvatures = _curvatures(problem, x, min(time, change))[0]
-            scales = Scales(time, rate, min(reach, change), curvatures)
-            engine = rough.build(problem, rough.scheme(problem, scales, _ROUGH))
-            next_look = max(4, 3 * taken)
-        stride = 1 + taken // 12
-        segment = engine.advance(alive, key, stride)
-        taken += stride
-        cost[alive.number] += segment.running_cost + segment.terminal_cost
-        stop[alive.number] = segment.stop
-        sound = segment.stop != BLOWN_UP
+
+def run_pilot(problem: Problem, simulation: Simulation, seed: int) -> Pilot:
+    """Run rough paths with a bounded amount of work. Their step follows what they meet."""
+    rough = replace(simulation, integrator="auto", dt=None)
+    identity = (problem.x0.tobytes(), problem.start, rough, seed)
+    known, pilot = problem.compiled.get("pilot", (None, None))
+    if known != identity:
+        pilot = _Run(problem, rough, seed).finished()
+    states = pilot.draw(pilot.steps, 256, np.random.default_rng(0))
+    if problem.retrace(torch.from_numpy(states.x), torch.from_numpy(states.time)):
+        return run_pilot(problem, simulation, seed)
+    if problem.is_native and all(isinstance(cost, Constant) for cost in problem.costs):
+        problem.compiled["pilot"] = identity, pilot
+    return pilot
+
+
+class _Run:
+    def __init__(self, problem: Problem, simulation: Simulation, seed: int) -> None:
+        self.problem, self.simulation = problem, simulation
+        self.key = stream_key(seed, Stream.PILOT)
+        self.rng = np.random.default_rng([seed, Stream.PILOT])
+        self.reach, self.change = probes.first_times(problem, self.rng)
+        count = min(_PATHS, max(64, 200_000 // problem.dim))
+        self.alive = begin(problem, self.key, range(count))
+        self.cost, self.stop = np.zeros(count), np.full(count, RUNNING)
+        self.visits: list[Visits] = []
+        self.floor = _FLOOR * min(self.reach, self.change)
+        self.units = scales.units(problem, self.alive)
+        # The steps taken, and the median level of the paths that were still running then.
+        self.levels: list[tuple[int, float]] = []
+
+    def finished(self) -> Pilot:
+        problem, taken, next_look, work = self.problem, 0, 0, 0.0
+        while len(self.alive) and (taken < _LEAST_STEPS or work < _WORK):
+            if taken >= next_look:
+                scheme = self.simulation.scheme(problem, self._scales_so_far(), _ROUGH)
+                engine, next_look = self.simulation.build(problem, scheme), max(4, 3 * taken)
+            stride = 1 + taken // 10
+            segment = engine.advance(self.alive, self.key, stride)
+            taken += stride
+            work += stride * max(len(self.alive), engine.width) * engine.step_work
+            self._record(segment, taken)
+            if taken > 2000 and np.mean(segment.elapsed < 1e3 * stride * engine.rule.floor) > 0.3:
+                # Paths are stuck at a point that no step resolves. The bias check judges the cost.
+                self.floor, next_look = min(100 * self.floor, 1e-4 * self.reach), taken
+        return self._summary()
+
+    def _record(self, segment: Segment, taken: int) -> None:
+        alive, sound = self.alive, segment.stop != BLOWN_UP
+        self.cost[alive.number] += segment.running_cost + segment.terminal_cost
+        self.stop[alive.number] = segment.stop
         if not sound.all() and taken < 100:
             raise InputError(
-                "drift, running_cost or a stop set gave NaN or infinity within a few steps of "
-                f"x0, after the state {alive.x[~sound][0][:6]}. Each must be finite wherever "
-                "paths go, and a little beyond the boundary."
+                "drift, sigma, running_cost or a stop set gave NaN or infinity within a few steps "
+                f"of x0, after the state {alive.x[~sound][0][:6]}. Each must be finite wherever "
+                "paths go."
             )
-        visited.append(alive[sound])
-        elapsed.append(segment.elapsed[sound])
-        steps.append((segment.end.steps - alive.steps)[sound])
-        alive = segment.end[segment.stop == RUNNING]
+        steps = segment.end.steps - alive.steps
+        self.visits.append(Visits(alive, segment.elapsed, steps)[sound & (steps > 0)])
         # Paths on their way to infinity say nothing about the scales.
-        alive = alive[np.abs(alive.x).max(axis=1) < 1e60]
+        going = (segment.stop == RUNNING) & (np.abs(segment.end.x).max(axis=1) < 1e60)
+        self.alive = segment.end[going]
+        if going.any():
+            self.levels.append((taken, float(np.median(segment.farthest[going]))))
 
-    record = Paths.join(visited), np.concatenate(elapsed), np.concatenate(steps)
-    return _summarise(problem, rng, (reach, change), *record, np.nan_to_num(cost), stop)
+    def _scales_so_far(self) -> Scales:
+        problem, alive, first = self.problem, self.alive[:64], min(self.reach, self.change)
+        time = max(first, 2 * float(np.median(self.alive.time)))
+        x, t, near = torch.from_numpy(alive.x), torch.from_numpy(alive.time), min(time, self.change)
+        rates = probes.drift_rates(problem, x, t, near, self.rng)
+        rate = float(rates.quantile(0.5 if scales.is_local(problem) else 0.9))
+        curvatures = scales.curvatures(problem, x, t, near)[0]
+        quiet = (*scales.quiet(problem, x, t), math.inf)
+        far = FAR if problem.can_escape else math.inf
+        return Scales(time, rate, first, curvatures, self.floor, quiet, far, self.units, True)
 
+    def _escape_level(self) -> float | None:
+        """The level beyond which paths count as gone, if the pilot saw any go."""
+        if not self.problem.can_escape:
+            return None
+        if (self.stop == len(self.problem.levels)).any():
+            return FAR
+        if not len(self.alive):
+            return None
+        taken, last = self.levels[-1]
+        early = next(level for steps, level in self.levels if 16 * steps >= taken)
+        is_receding = last > _RECEDING * early and last > _LEAST_FAR
+        return max(early, _LEAST_FAR) if is_receding else None
 
-def _curvatures(problem: Problem, x: Tensor, time: float) -> tuple[tuple[float, ...], list[float]]:
-    """For each level the bound that the step rule uses, and the mean pull of noise on it."""
-    bendings = [probes.level_bending(problem, level, x, time) for level in problem.levels]
-    bounds = tuple(probes.curvature_bound(bending, WIDEST_MARGIN) for bending in bendings)
-    return bounds, [float(bending.sum(dim=1).abs().median()) / 2 for bending in bendings]
-
-
-def _summarise(
-    problem: Problem,
-    rng: np.random.Generator,
-    first_times: tuple[float, float],
-    states: Paths,
-    elapsed: np.ndarray,
-    steps: np.ndarray,
-    cost: np.ndarray,
-    stop: np.ndarray,
-) -> Pilot:
-    reach, change = first_times
-    lengths = np.bincount(states.number, elapsed, len(stop))
-    # From a start near the boundary most paths are short, but the long ones do the work.
-    duration = max(
-        lengths.sum() / max(1, (stop >= 0).sum()), (lengths @ lengths) / lengths.sum() / 2
-    )
-    time = min(duration, change)
-    x = torch.from_numpy(states.x[rng.choice(len(steps), 512, p=steps / steps.sum())])
-    rate = float(probes.drift_rates(problem, x[:256], time, rng).quantile(0.95))
-    curvatures, pulls = _curvatures(problem, x[:128], time)
-
-    boundary_time, boundaries, bridges = min(duration, reach), [], []
-    for level, pull in zip(problem.levels, pulls, strict=True):
-        near = x[level(x).argsort()[:64]]
-        points = probes.onto_boundary(level, near)
-        boundaries.append(points if len(points) else near)
-        gradient = value_and_gradient(level, boundaries[-1])[1]
-        speed = torch.full_like(gradient[:, 0], pull)
-        if problem.drift is not None:
-            speed += torch.linalg.vecdot(gradient, problem.drift(boundaries[-1]).detach()).abs()
-        layer = float(((probes.noise_across(problem, gradient) / speed) ** 2).nanmedian())
-        boundary_time = min(boundary_time, layer) if layer > 0 else boundary_time
-        # A control will take paths where the pilot's did not go, so look along the way there.
-        share = torch.from_numpy(rng.random((len(boundaries[-1]), 1)))
-        bridges.append(torch.lerp(near[: len(share)], boundaries[-1], share))
-        rate = max(rate, float(probes.drift_rates(problem, bridges[-1], time, rng).median()))
-    boundary_time = min(boundary_time, 1 / rate) if rate else boundary_time
-
-    center, axes, spreads = _principal_axes(problem, states, elapsed, rng)
-    scales = Scales(float(duration), rate, float(boundary_time), curvatures)
-    return Pilot(
-        scales, reach, states, elapsed, steps, cost, stop, boundaries, axes, center, spreads
-    )
-
-
-def _principal_axes(
-    problem: Problem, states: Paths, elapsed: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The centre, and axes along which (x − centre) @ axes has the falling deviations `spreads`.
-
-    Each coordinate is measured against its own noise, so a spread is the root of a time.
-    """
-    x = states.x[rng.choice(len(elapsed), 8192, p=elapsed / elapsed.sum())]
-    center, deviation = x.mean(axis=0), x.std(axis=0)
-    unit = np.linalg.norm(problem.sigma_matrix, axis=1)
-    noisy = unit > 0
-    typical = float(np.median(deviation[noisy] / unit[noisy])) or math.sqrt(elapsed.mean())
-    unit = np.where(noisy, unit, np.where(deviation > 0, deviation / typical, 1.0))
-    scaled = torch.from_numpy((x - center) / unit)
-    variances, axes = torch.linalg.eigh(scaled.T @ scaled / len(x))
-    spreads = variances.flip(0).clamp(min=1e-6 * typical**2).sqrt().numpy()
-    return center, axes.flip(1).numpy() / unit[:, None], spreads
+    def _summary(self) -> Pilot:
+        problem, rng, visits = self.problem, self.rng, Visits.join(self.visits)
+        far = self._escape_level()
+        found, boundaries = scales.measure(
+            problem, visits, self.stop, (self.reach, self.change), far is not None, rng
+        )
+        if not (self.stop >= 0).any() and problem.horizon is None:
+            scales.require_way_out(problem, boundaries)
+        is_open = far is not None or scales.is_heavy_tailed(visits, len(self.stop))
+        far = far or (FAR if problem.can_escape else math.inf)
+        found = replace(found, floor=self.floor, far=far, units=self.units, is_open=is_open)
+        center, axes, spreads = scales.principal_axes(problem, visits, is_open, rng)
+        record = (visits.states, visits.weights(is_open), visits.steps)
+        outcomes = np.nan_to_num(self.cost), self.stop
+        return Pilot(found, self.reach, *record, *outcomes, boundaries, axes, center, spreads)

@@ -1,18 +1,37 @@
-"""How long a step is, and how it is taken."""
+"""The numbers that set a discretisation."""
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
-# −ζ(½) / √(2π). Stopping this many step deviations inside the boundary removes the O(√dt) bias
-# of looking only at the steps (Gobet and Menozzi, 2010).
-BOUNDARY_SHIFT = 0.5825971579390107
-# Exact transitions are tabulated, for step lengths on a ladder.
+import numpy as np
+
+# Exact transitions of a coupled drift are tabulated, for step lengths on a ladder.
 RUNGS_PER_OCTAVE = 4
-# A segment ends once it has used this much of its duration, so that no sliver is left over.
-FULL_SEGMENT = 0.8
-# A step may use this share of the distance that the drift alone would need to reach a boundary.
-DRIFT_SHARE = 0.5
+# A step keeps at least this many deviations from a feature of the coefficients. Jumping one does
+# more harm than an unseen touch of a boundary.
+_FEATURE_MARGIN = 4.7
+
+
+class Rule(NamedTuple):
+    """A scheme as the step reads it. `StepController` and `BoundaryRule` say what each means."""
+
+    largest: Any
+    smallest: Any
+    finest: Any
+    floor: Any
+    growth: Any
+    margin: Any
+    feature_margin: Any
+    smooth: Any
+    rough: Any
+    bent: Any
+    corner: Any
+    noise_smooth: Any
+    noise_rough: Any
+    cost_noise: Any
+    horizon: Any
+    far: Any
 
 
 @dataclass(frozen=True)
@@ -20,9 +39,18 @@ class Scheme:
     """A discretisation.
 
     `euler` takes fixed steps of `largest`, with weak order 1. `heun` (weak order 2) and `exact`
-    (linear drift) take the longest step up to `largest` that stays `margin` standard deviations
-    from every boundary, and at least `smallest`, in which the boundary's error has order 1.
-    `curvatures` bound how fast noise alone uses up each level, in level per time.
+    (linear drift) take steps up to `largest` that stay `margin` standard deviations from every
+    boundary, down to `smallest`, in which the boundary's error has order 1.
+
+    Attributes:
+        curvatures: For each face, how fast noise alone uses up its level, in level per time.
+        tolerance: The relative error that local step control aims well below.
+        floor: The shortest step that a singular coefficient can ask for.
+        growth: Steps may also be this share of the time so far, on the way to infinity.
+        quiet: For each coordinate and then the cost, the noise that it is measured against
+            besides its own.
+        far: A path has escaped when every stop's level is this many of its `units`.
+        is_even: Whether `largest` resolves the drift everywhere, so that it needs no enclosure.
     """
 
     method: str
@@ -30,14 +58,22 @@ class Scheme:
     smallest: float
     margin: float = 0.0
     curvatures: tuple[float, ...] = ()
+    tolerance: float = 1e-2
+    floor: float = 0.0
+    growth: float = 0.0
+    quiet: tuple[float, ...] = ()
+    far: float = math.inf
+    units: tuple[float, ...] = ()
+    is_even: bool = False
 
     @property
     def is_adaptive(self) -> bool:
         return self.method != "euler"
 
     @property
-    def rungs(self) -> int:
-        return 1 + round(RUNGS_PER_OCTAVE * math.log2(self.largest / self.smallest))
+    def ladder(self) -> np.ndarray:
+        rungs = 1 + round(RUNGS_PER_OCTAVE * math.log2(self.largest / self.smallest))
+        return self.largest * 2 ** (-np.arange(rungs) / RUNGS_PER_OCTAVE)
 
     def scaled(self, ratio: float) -> "Scheme":
         """The scheme whose leading errors are all `ratio` times as large."""
@@ -50,10 +86,30 @@ class Scheme:
             smallest=min(self.smallest * ratio, largest),
             # A boundary is crossed unseen with a probability near exp(−margin² / 2).
             margin=math.sqrt(max(self.margin**2 - 2 * math.log(ratio), 4.0)),
+            tolerance=self.tolerance * ratio,
+            floor=self.floor * ratio**2,
+            growth=self.growth * math.sqrt(ratio),
         )
 
-
-def safe_step(level: Any, spread: Any, approach: Any) -> Any:
-    """The h that solves level = spread √h + approach h, for numbers, arrays or tensors."""
-    root = 2 * level / (spread + (spread * spread + 4 * approach * level) ** 0.5)
-    return root * root
+    def rule(self, horizon: float | None, noise_order: int) -> Rule:
+        """Every threshold is such that its error is proportional to `tolerance`."""
+        root, reach = math.sqrt(self.tolerance), max(self.margin + 0.7, _FEATURE_MARGIN)
+        finest = self.smallest * min(self.tolerance, 1.0) ** 2
+        return Rule(
+            largest=self.largest,
+            smallest=self.smallest,
+            finest=finest,
+            floor=min(self.floor or 1e-6 * finest, self.smallest),
+            growth=self.growth,
+            margin=self.margin,
+            feature_margin=reach,
+            smooth=2 * root,
+            rough=2.5 * root / reach,
+            bent=min(5 * root, 1.0),
+            corner=self.tolerance / 2,
+            noise_smooth=reach * (0.4 * math.sqrt(root) if noise_order == 2 else 0.6 * root),
+            noise_rough=2.5 * root,
+            cost_noise=self.quiet[-1] if self.quiet else 0.0,
+            horizon=horizon or math.inf,
+            far=self.far,
+        )

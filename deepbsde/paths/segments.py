@@ -17,7 +17,12 @@ class Rows:
         return len(next(iter(vars(self).values())))
 
     def __getitem__(self, rows: np.ndarray | slice) -> Self:
-        return type(self)(*(column[rows] for column in vars(self).values()))
+        if isinstance(rows, slice):
+            return type(self)(*(column[rows] for column in vars(self).values()))
+        # Finding the rows once and taking them is several times faster than indexing each column.
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        columns = vars(self).values()
+        return type(self)(*(c[rows] if isinstance(c, Rows) else c.take(rows, 0) for c in columns))
 
     def __setitem__(self, rows: np.ndarray | slice, other: Self) -> None:
         for name, column in vars(self).items():
@@ -35,27 +40,34 @@ class Rows:
 
 @dataclass(frozen=True)
 class Paths(Rows):
-    """Paths under way: state (n, dim), clock, and the number and step count that fix the noise."""
+    """Paths under way: state (n, dim), clock, and the number and step count that fix the noise.
+
+    `trial` is the step that the step controller will try next.
+    """
 
     x: np.ndarray
     time: np.ndarray
     number: np.ndarray
     steps: np.ndarray
+    trial: np.ndarray
 
     @classmethod
-    def start(cls, x0: np.ndarray, numbers: np.ndarray) -> Self:
+    def start(cls, x0: np.ndarray, numbers: np.ndarray, time: float | np.ndarray = 0.0) -> Self:
         """New paths from one start (dim,), or from one each (n, dim)."""
         n = len(numbers)
         x = np.broadcast_to(x0, (n, x0.shape[-1])).astype(np.float64, order="C")
-        return cls(x, np.zeros(n), numbers.astype(np.int64), np.zeros(n, np.int64))
+        counters = numbers.astype(np.int64), np.zeros(n, np.int64)
+        return cls(x, np.full(n, time, np.float64), *counters, np.full(n, np.inf))
 
 
 @dataclass(frozen=True)
 class Segment(Rows):
     """A stretch of each path under one control.
 
-    `stop` is RUNNING, BLOWN_UP or an index into `Problem.costs`. `running_cost` is ∫ f dt,
-    `terminal_cost` is g where a stop was hit and 0 elsewhere, and `dw` (n, dim) is the summed ΔW.
+    `stop` is RUNNING, BLOWN_UP, the number of a stop set, or one more than the last for the
+    horizon or an escape. `running_cost` is ∫ f dt, `terminal_cost` is g where a stop was hit and 0
+    elsewhere, and `dw` (n, sources) is the summed ΔW. `surprises` are counted by the watch, and
+    `farthest` is the highest level that a path which can escape has reached.
     """
 
     start: Paths
@@ -65,3 +77,5 @@ class Segment(Rows):
     terminal_cost: np.ndarray
     dw: np.ndarray
     stop: np.ndarray
+    surprises: np.ndarray
+    farthest: np.ndarray

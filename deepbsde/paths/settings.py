@@ -1,7 +1,7 @@
 """From a user's choices and a problem's scales to a scheme and an engine."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
@@ -16,16 +16,31 @@ from deepbsde.problems.problem import Problem
 
 # The widest margin that a default scheme uses; curvatures are bounded for it.
 WIDEST_MARGIN = 5.0
+# No scheme aims at a looser accuracy than this, whatever is asked.
+_LOOSEST = 2e-2
+# The level at which a path that spreads freely has escaped, for a tolerance of 1%.
+FAR = 1e12
 
 
 @dataclass(frozen=True)
 class Scales:
-    """A problem's times: of a path, of the drift (as a rate), and of the boundary layer."""
+    """A problem's times: of a path, of the drift (as a rate), and of the boundary layer.
+
+    The rest is as in `Scheme`, where `floor` and `far` are those for a tolerance of 1%.
+    """
 
     duration: float
     rate: float
     boundary_time: float
     curvatures: tuple[float, ...]
+    floor: float = 0.0
+    quiet: tuple[float, ...] = ()
+    far: float = math.inf
+    units: tuple[float, ...] = ()
+    # Whether some paths travel without bound, so that their steps should grow with time.
+    is_open: bool = False
+    # The rate that bounds the drift everywhere, if the pilot's steps showed no feature in it.
+    even_rate: float | None = None
 
 
 @dataclass(frozen=True)
@@ -33,9 +48,9 @@ class Simulation:
     """How paths are simulated.
 
     Attributes:
-        engine: `fused` (numba, for built-in and formula problems on a CPU), `torch`, or `auto`.
+        engine: `fused` (compiled, for formulas and traced functions on a CPU), `torch`, or `auto`.
         integrator: `exact` (linear drift), `heun` (order 2), or `auto` for the better of them,
-            all with steps that shrink near a boundary; or `euler`, with a fixed step.
+            all with steps that adapt to the problem; or `euler`, with a fixed step.
         dt: Euler's step, or the longest step of the others. None takes it from the problem.
         device: Where the torch engine and the network run during evaluation.
     """
@@ -64,20 +79,23 @@ class Simulation:
     def is_fused(self, problem: Problem) -> bool:
         if self.engine == "fused" and not problem.is_native:
             raise InputError(
-                "engine=fused needs a built-in problem or formulas, and this problem has Python "
-                "functions. Use engine=auto, or write it as a problem file."
+                "engine=fused needs functions that can be compiled, and here is one that cannot "
+                f"({problem.obstacle}). Use engine=auto, or write it as a problem file."
             )
         by_default = self.engine == "auto" and problem.is_native and self.device == "cpu"
         return self.engine == "fused" or by_default
 
     def method(self, problem: Problem) -> str:
-        exact = linear.has_exact_transitions(problem)
+        if self.integrator == "auto":
+            exact = linear.has_exact_transitions(problem, linear.MOST_TABULATED_BY_DEFAULT)
+            return "exact" if exact else "heun"
+        exact = linear.has_exact_transitions(problem, linear.MOST_TABULATED)
         if self.integrator == "exact" and not exact:
             raise InputError(
-                "integrator=exact needs a linear drift, given as formulas, that decouples or has "
-                f"{linear.MOST_COUPLED_DIMENSIONS} dimensions or fewer. Use integrator=auto."
+                "integrator=exact needs a constant square sigma, and a linear drift that decouples "
+                f"or has {linear.MOST_TABULATED} dimensions or fewer. Use integrator=auto."
             )
-        return self.integrator if self.integrator != "auto" else "exact" if exact else "heun"
+        return self.integrator
 
     def build(self, problem: Problem, scheme: Scheme) -> Engine:
         if self.is_fused(problem):
@@ -86,24 +104,38 @@ class Simulation:
 
     def scheme(self, problem: Problem, scales: Scales, rtol: float) -> Scheme:
         """A first guess at the scheme whose relative bias is well below `rtol`."""
-        method, rtol = self.method(problem), min(rtol, 1e-2)
-        slowest = min(scales.duration / 2, 1 / scales.rate if scales.rate else math.inf)
+        method, rtol = self.method(problem), min(rtol, _LOOSEST)
+        rate = scales.even_rate or scales.rate
+        slowest = min(scales.duration / 2, 1 / rate if rate else math.inf)
         if self.dt is not None and method != "exact" and self.dt * scales.rate > 2:
             raise InputError(
                 f"dt = {self.dt:g} is unstable for this drift, whose fastest rate is "
                 f"{scales.rate:.3g}. Use dt < {1 / scales.rate:.2g}, or leave dt unset."
             )
+        tighter = 1e-2 / rtol
+        far = scales.far * tighter**4 if scales.far >= FAR else scales.far
+        shared = Scheme(method, 0, 0, quiet=scales.quiet, far=far, units=scales.units)
         if method == "euler":
-            dt = self.dt or rtol * min(slowest, 4 * scales.boundary_time)
-            return Scheme(method, dt, dt)
-        largest = 2 * math.sqrt(rtol) * slowest
+            dt = self.dt or min(rtol, 1e-2) * min(slowest, 4 * scales.boundary_time)
+            return replace(shared, largest=dt, smallest=dt)
+        largest, drift = 2 * math.sqrt(rtol) * slowest, problem.drift
+        # Only steps that are exact, or that enclosures bound, may outgrow the pilot's scales.
+        may_grow = problem.is_native and not (isinstance(drift, LinearDrift) and drift.matrix.any())
         if method == "exact" and isinstance(problem.running_cost, Constant):
             # Only a drift that turns within a step can hide a crossing from the step rule.
-            turns = isinstance(problem.drift, LinearDrift) and not linear.is_symmetric(problem)
+            turns = isinstance(drift, LinearDrift) and not drift.is_symmetric
             largest = slowest / 4 if turns else scales.duration / 4
-            if isinstance(problem.drift, LinearDrift) and not turns:
-                largest = min(largest, linear.growth_time(problem.drift) / 4)
+            if isinstance(drift, LinearDrift) and not turns:
+                largest = min(largest, linear.growth_time(drift) / 4)
         largest = self.dt or largest
-        smallest = min(rtol * scales.boundary_time, largest / 4)
-        margin = 0.3 + math.sqrt(2 * math.log(10 / rtol))
-        return Scheme(method, largest, smallest, margin, scales.curvatures)
+        return replace(
+            shared,
+            largest=largest,
+            smallest=min(0.15 * rtol * scales.boundary_time, largest / 4),
+            margin=0.3 + math.sqrt(2 * math.log(10 / rtol)),
+            curvatures=scales.curvatures,
+            tolerance=rtol,
+            is_even=scales.even_rate is not None and self.dt is None,
+            floor=scales.floor / tighter**2,
+            growth=math.sqrt(rtol) * (scales.is_open and may_grow and self.dt is None),
+        )

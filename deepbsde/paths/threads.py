@@ -6,7 +6,7 @@ import math
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import TypeVar
 
@@ -64,21 +64,28 @@ def abandoned() -> bool:
 
 def parallel_map(function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
     """Map in order over all cores. Calls made from inside `function` run serially."""
-    workers = min(thread_count(), len(items))
-    if workers <= 1:
+    workers = thread_count()
+    if min(workers, len(items)) <= 1:
         return [function(item) for item in items]
     abandon = threading.Event()
 
-    def enter() -> None:
+    def run(item: Item) -> Outcome:
         _local.serial, _local.abandon = True, abandon
+        return function(item)
 
-    with ThreadPoolExecutor(workers, initializer=enter) as pool:
-        try:
-            return list(pool.map(function, items))
-        except BaseException:
-            abandon.set()
-            pool.shutdown(cancel_futures=True)
-            raise
+    futures = [_pool(workers, os.getpid()).submit(run, item) for item in items]
+    try:
+        return [future.result() for future in futures]
+    except BaseException:
+        abandon.set()
+        wait([future for future in futures if not future.cancel()])
+        raise
+
+
+@functools.cache
+def _pool(workers: int, process: int) -> ThreadPoolExecutor:
+    """New threads would share one core at first, so they are kept. A forked child needs its own."""
+    return ThreadPoolExecutor(workers, "deepbsde")
 
 
 @contextlib.contextmanager

@@ -1,47 +1,35 @@
-"""Functions of the state that both engines can run."""
+"""Functions of the state and the time that have a graph, and so run on both engines."""
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-Function = Callable[[Tensor], Tensor]
-"""Maps states of shape (n, dim) to numbers (n,) or to vectors (n, dim)."""
+from deepbsde.graphs import graph
+from deepbsde.graphs.graph import Assembly, Index, Node, Run, Term, constant
+from deepbsde.graphs.tensors import Program
 
-# The compiler unrolls a sum of known length into one chain, in which each term waits for the last.
-_LONGEST_UNROLLED_SUM = 16
-
-
-@dataclass(frozen=True)
-class Source:
-    """A function of one state, as the body of `def function(x, c, out)` for numba.
-
-    The arguments are float64 pointers, so the body may only index them: `x` is the state, `c`
-    holds `constants`, and results go to `out`. `math` is in scope. Numbers that may change
-    between runs belong in `constants`, so that the compiled code is reused.
-    """
-
-    body: str
-    constants: np.ndarray = field(default_factory=lambda: np.zeros(0))
+Function = Callable[..., Tensor]
+"""Maps states (n, dim), and times (n,) that default to 0, to numbers (n,) or vectors (n, size)."""
 
 
 class Native(ABC):
-    """A torch function that can also write itself out for the fused engine."""
+    """A torch function that can also give its graph."""
+
+    # Whether it depends on the time.
+    timed = False
 
     @abstractmethod
-    def __call__(self, x: Tensor) -> Tensor:
+    def __call__(self, x: Tensor, t: Tensor | None = None) -> Tensor:
         """Evaluate on states (n, dim), differentiably, in the dtype and on the device of `x`."""
 
     @abstractmethod
-    def source(self, dim: int) -> Source:
-        """A drift fills out[:dim] and a cost out[0]. A level also puts its gradient in out[1:].
-
-        A level that has its gradient's squared length at hand may put that in out[dim + 1].
-        """
+    def graph(self, dim: int) -> Node | Assembly: ...
 
 
 @dataclass(frozen=True)
@@ -50,73 +38,85 @@ class Constant(Native):
 
     value: float
 
-    def __call__(self, x: Tensor) -> Tensor:
+    def __call__(self, x: Tensor, t: Tensor | None = None) -> Tensor:
         return x.new_full(x.shape[:1], self.value)
 
-    def source(self, dim: int) -> Source:
-        return Source("out[0] = c[0]", np.array([self.value]))
+    def graph(self, dim: int) -> Node:
+        return constant(self.value)
+
+
+class Formula(Native):
+    """Any graph: a number for each state if it is a node, and a vector if it is an assembly."""
+
+    def __init__(self, output: Node | Assembly) -> None:
+        self.output, self.program = output, Program([output])
+        self.timed = graph.uses_time(output.roots)
+
+    def __call__(self, x: Tensor, t: Tensor | None = None) -> Tensor:
+        times = {"time": x.new_zeros(x.shape[0]) if t is None else t} if self.timed else {}
+        (value,) = self.program(x, **times)
+        if isinstance(value, float):
+            return x.new_full(x.shape[:1], value)
+        # The engines move x in place, which must not change a value already returned.
+        return value.clone() if isinstance(self.output, Node) and not self.output.args else value
+
+    def graph(self, dim: int) -> Node | Assembly:
+        return self.output
 
 
 class LinearDrift(Native):
-    """The drift b(x) = matrix @ x + offset, whose transitions are sampled exactly."""
+    """The drift b(x) = matrix @ x + offset, whose transitions are sampled exactly.
+
+    `written` is a graph of it, for a matrix that is dense but has a shorter formula.
+    """
 
     _MOST_BANDS = 5
 
-    def __init__(self, matrix: ArrayLike, offset: ArrayLike = 0.0) -> None:
+    def __init__(
+        self, matrix: ArrayLike, offset: ArrayLike = 0.0, written: Assembly | None = None
+    ) -> None:
         self.matrix = np.atleast_2d(np.array(matrix, dtype=float))
         self.offset = np.broadcast_to(np.array(offset, dtype=float), self.matrix.shape[:1]).copy()
         rows, columns = np.nonzero(self.matrix)
-        self._bands = sorted({0, *(columns - rows).tolist()})
-        self._diagonals = [np.diagonal(self.matrix, k).copy() for k in self._bands]
+        self._bands = sorted({0, *np.unique(columns - rows).tolist()})
+        self._written = written
 
     @property
     def is_diagonal(self) -> bool:
         return self._bands == [0]
 
-    def __call__(self, x: Tensor) -> Tensor:
+    @functools.cached_property
+    def is_symmetric(self) -> bool:
+        return np.array_equal(self.matrix, self.matrix.T)
+
+    def __call__(self, x: Tensor, t: Tensor | None = None) -> Tensor:
         offset = torch.from_numpy(self.offset).to(x)
         if len(self._bands) > self._MOST_BANDS:
             return x @ torch.from_numpy(self.matrix).to(x).T + offset
-        drift = offset.expand_as(x).clone()
-        for k, diagonal in zip(self._bands, self._diagonals, strict=True):
-            row, column, size = max(0, -k), max(0, k), len(diagonal)
-            band = torch.from_numpy(diagonal).to(x)
+        drift = torch.addcmul(offset, x, torch.from_numpy(self.matrix.diagonal().copy()).to(x))
+        for k in filter(None, self._bands):
+            band = torch.from_numpy(self.matrix.diagonal(k).copy()).to(x)
+            row, column, size = max(0, -k), max(0, k), len(band)
             drift[:, row : row + size].addcmul_(x[:, column : column + size], band)
         return drift
 
-    def source(self, dim: int) -> Source:
-        if len(self._bands) > self._MOST_BANDS or max(map(abs, self._bands)) > self._MOST_BANDS:
-            body = (
-                f"for i in range({dim}):\n"
-                f"    total = c[i]\n"
-                f"    for j in range({dim}):\n"
-                f"        total += c[{dim} * (i + 1) + j] * x[j]\n"
-                f"    out[i] = total"
-            )
-            return Source(body, np.concatenate([self.offset, self.matrix.ravel()]))
-
-        bands = list(zip(self._bands, self._diagonals, strict=True))
-        # A coefficient that is the same in every row is read once, not once a row.
-        lines, names = [], []
-        for n, values in enumerate([self.offset, *self._diagonals]):
-            uniform = (values == values[0]).all()
-            lines += [f"k{n} = c[{n * dim + dim // 2}]"] if uniform else []
-            names.append(f"k{n}" if uniform else f"c[{n * dim} + {{i}}]")
-
-        def row(index: str, keep: Callable[[int], bool]) -> str:
-            terms = [f"{names[n]} * x[{{i}} + {k}]" for n, (k, _) in enumerate(bands, 1) if keep(k)]
-            return ("out[{i}] = " + " + ".join([names[0], *terms])).format(i=index)
-
-        # The rows that hold every band share one loop, which vectorises; the rest are spelt out.
-        inner = range(-self._bands[0], dim - self._bands[-1])
-        lines += [
-            f"for i in range({inner.start}, {inner.stop}):",
-            "    " + row("i", lambda k: True),
-        ]
-        for i in sorted(set(range(dim)) - set(inner)):
-            lines.append(row(str(i), range(-i, dim - i).__contains__))
-        padded = [np.pad(values, (max(0, -k), max(0, k)), mode="edge") for k, values in bands]
-        return Source("\n".join(lines), np.concatenate([self.offset, *padded]))
+    def graph(self, dim: int) -> Assembly:
+        rows, state = Index(0, dim), graph.whole_state(dim)
+        total = constant(self.offset, (rows,))
+        if len(self._bands) <= self._MOST_BANDS:
+            for k in self._bands:
+                first, last = max(0, -k), min(dim, dim - k)
+                runs = Run(0, first, None), Run(first, last, first + k), Run(last, dim, None)
+                shifted = graph.element(rows, [run for run in runs if run.stop > run.start])
+                band = np.pad(self.matrix.diagonal(k), (first, dim - last), mode="edge")
+                total = total + constant(band, (rows,)) * shifted
+        elif self._written is not None and any(term.target.indices for term in self._written.terms):
+            return self._written
+        else:
+            columns = Index(1, dim)
+            terms = constant(self.matrix, (rows, columns)) * graph.element(columns, state.data)
+            total = total + graph.reduce("sum", terms, columns)
+        return Assembly((Term(state, total),), dim)
 
 
 class Sphere(Native):
@@ -129,31 +129,36 @@ class Sphere(Native):
         self.radius, self.sign = radius, sign
         self.center = np.array(center, dtype=float)
 
-    def __call__(self, x: Tensor) -> Tensor:
+    def __call__(self, x: Tensor, t: Tensor | None = None) -> Tensor:
         if self.center.any():
             x = x - torch.from_numpy(self.center).to(x)
         return (self.radius**2 - torch.linalg.vecdot(x, x)) * (self.sign / (2 * self.radius))
 
-    def source(self, dim: int) -> Source:
-        body = (
-            "slope = c[1]\n"
-            "total = 0.0\n"
-            f"for i in range({'int(c[2])' if dim > _LONGEST_UNROLLED_SUM else dim}):\n"
-            f"    y = x[i]{' - c[3 + i]' if self.center.any() else ''}\n"
-            "    total += y * y\n"
-            "    out[1 + i] = slope * y\n"
-            f"out[{dim + 1}] = slope * slope * total\n"
-            "out[0] = 0.5 * slope * (total - c[0])"
-        )
-        head = [self.radius**2, -self.sign / self.radius, dim]
-        return Source(body, np.concatenate([head, np.broadcast_to(self.center, dim)]))
+    def graph(self, dim: int) -> Node:
+        state = graph.whole_state(dim)
+        away = state - constant(np.broadcast_to(self.center, dim), state.indices)
+        squares = graph.reduce("sum", away * away, state.indices[0])
+        return (squares - self.radius**2) * (-self.sign / (2 * self.radius))
 
 
-def value_and_gradient(function: Function, x: Tensor) -> tuple[Tensor, Tensor]:
+def node_of(function: Function, dim: int) -> Node | None:
+    """The graph of a function that gives numbers, if it has one."""
+    output = function.graph(dim) if isinstance(function, Native) else None
+    return output if isinstance(output, Node) else None
+
+
+def is_timed(function: Function | None) -> bool:
+    return getattr(function, "timed", False)
+
+
+def value_and_gradient(
+    function: Function, x: Tensor, t: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """Evaluate a scalar function and its gradient by autograd, outside any graph."""
-    with torch.enable_grad():
-        x = x.detach().requires_grad_()
-        value = function(x)
+    # Tensors that were made in inference mode cannot enter a graph, but their copies can.
+    with torch.inference_mode(False), torch.enable_grad():
+        x = (x.clone() if x.is_inference() else x.detach()).requires_grad_()
+        value = function(x) if t is None else function(x, t.clone())
         if not value.requires_grad:
             return value, torch.zeros_like(x)
         (gradient,) = torch.autograd.grad(value.sum(), x, materialize_grads=True)

@@ -1,57 +1,109 @@
 """The stopped diffusion and its cost."""
 
 import copy
-from collections.abc import Sequence
-from typing import Any, TypeVar
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from deepbsde.errors import InputError, require_number
-from deepbsde.problems import checks
-from deepbsde.problems.functions import Constant, Function, Native, Sphere, value_and_gradient
+from deepbsde.errors import InputError, require_choice, require_number
+from deepbsde.graphs.derivatives import gradient
+from deepbsde.graphs.graph import Assembly, Node
+from deepbsde.problems import callables, checks, structure
+from deepbsde.problems.callables import PythonFunction, Tracer
+from deepbsde.problems.functions import (
+    Constant,
+    Formula,
+    Function,
+    Native,
+    Sphere,
+    is_timed,
+    value_and_gradient,
+)
+from deepbsde.problems.noise import as_noise, from_eps, ito_drift, ito_terms
+from deepbsde.problems.regions import Geometry
+from deepbsde.problems.starts import Start, as_start
 from deepbsde.problems.stops import Horizon, Stop
 
-Vectors = TypeVar("Vectors", Tensor, np.ndarray)
+# Starts that are drawn to check a random x0, and to find one that is typical.
+_TRIAL_STARTS = 2048
 
 
 class Problem:
-    """The diffusion dX = b(X) dt + σ dW from x0, with the cost S = ∫₀^τ f(X) dt + g(X_τ).
+    """The diffusion dX = b(X, t) dt + σ(X, t) dW, with the cost S = ∫₀^τ f dt + g(X_τ).
 
-    Functions take a torch tensor of states (n, dim).
+    Functions take a torch tensor of states (n, dim). One with a second required argument also
+    gets the times (n,).
 
     Args:
-        x0: The start, whose length sets the dimension.
-        sigma: σ, constant: a number, a diagonal (dim,) or a matrix (dim, dim).
+        x0: The start, whose length sets the dimension. For a random start, a torch distribution
+            or an array of samples (n, dim).
+        sigma: σ: a number, a diagonal (dim,), a matrix (dim, sources), or a function that returns
+            one of these for each state.
+        eps: ε, instead of `sigma`, for σ = √(2ε).
+        calculus: `ito` or `stratonovich`.
         drift: b, returning (n, dim). None means no drift.
         potential: U, returning (n,), instead of a drift: b = −∇U. It may be a `torch.nn.Module`.
         stop: One stop set or several, each with its cost g. Where they overlap, the first wins.
         running_cost: f, a number or a function returning (n,). With f = 1, S is the exit time.
         horizon: A time, or a `Horizon` with its own cost, at which every path stops.
+        reflect: One region or several that paths are kept out of, each as a level that is 0 or
+            less there, or as `OutsideBall` or `InsideBall`.
+        wrap: The ranges of periodic coordinates, as `{0: (-math.pi, math.pi)}`.
+        features: Functions that describe progress, each returning (n,) or (n, k), for the network.
     """
 
     def __init__(
         self,
         *,
-        x0: ArrayLike | Tensor,
-        sigma: ArrayLike | Tensor,
+        x0: ArrayLike | Tensor | torch.distributions.Distribution | Start,
+        sigma: Any = None,
+        eps: ArrayLike | Function | None = None,
+        calculus: str = "ito",
         drift: Function | None = None,
         potential: Function | None = None,
         stop: Stop | Sequence[Stop] = (),
         running_cost: float | Function = 0.0,
         horizon: float | Horizon | None = None,
+        reflect: Function | Stop | Sequence[Function | Stop] = (),
+        wrap: Mapping[int, Sequence[float]] | None = None,
+        features: Function | Sequence[Function] = (),
     ) -> None:
-        self.x0 = np.atleast_1d(checks.as_array("x0", x0))
-        if self.x0.ndim != 1 or not self.x0.size:
-            raise InputError(f"x0 must be a list of numbers, got shape {self.x0.shape}")
+        self._given = {key: value for key, value in locals().items() if key not in ("self", "x0")}
+        start = as_start(x0)
+        # `x0` is the start, or a typical one if `start` is random.
+        self.start = start if isinstance(start, Start) else None
+        starts = trial_starts(start)
+        self.x0: np.ndarray = starts[0]
         self.dim = len(self.x0)
-        self.sigma = checks.as_sigma(sigma, self.dim)
-        self.drift = self._read_drift(drift, potential)
-        self.running_cost = checks.as_cost("running_cost", running_cost, self.x0, finite=True)
+        self.periods = checks.as_periods(wrap, self.dim)
+        # Plain data from which `recipes.rebuild` makes this problem again, where there is any.
+        self.recipe: dict[str, Any] | None = None
+        self.names = [f"x{k}" for k in range(1, self.dim + 1)]
+        self._read({})
+        self._place(starts)
+        # For each level, the stop that it is a piece of, as the user counts them.
+        self.origins = list(range(len(self.levels)))
 
-        stops = list(stop) if isinstance(stop, Sequence) else [stop]
+    def _read(self, obstacles: dict[str, str]) -> None:
+        """Check and trace the functions that were given."""
+        given, x0 = self._given, self.x0
+        self._tracer = tracer = Tracer(torch.from_numpy(x0).repeat(8, 1), obstacles)
+        # Copies of a problem share this, and with it their compiled code.
+        self.compiled: dict[Any, Any] = _Cache()
+        if (given["sigma"] is None) == (given["eps"] is None):
+            raise InputError("give the noise as one of sigma and eps, where sigma = sqrt(2*eps)")
+        sigma = from_eps(given["eps"], x0) if given["sigma"] is None else given["sigma"]
+        self.noise = as_noise(sigma, x0, tracer)
+        self.drift = self._read_drift(given["drift"], given["potential"], given["calculus"])
+        cost = callables.as_cost("running_cost", given["running_cost"], x0, finite=True)
+        self.running_cost = structure.simplest_cost(tracer(cost))
+
+        stops, horizon = checks.as_list(given["stop"]), given["horizon"]
         if not stops and horizon is None:
             raise InputError("stop and horizon are both missing: nothing would end a path")
         self.levels: list[Function] = []
@@ -60,68 +112,170 @@ class Problem:
         for i, each in enumerate(stops):
             if not isinstance(each, Stop):
                 raise InputError(f"stop[{i}] must be a Stop, OutsideBall or InsideBall: {each!r}")
-            if isinstance(each.level, Sphere):
-                checks.as_point(f"stop[{i}].center", each.level.center, self.dim)
-            self.levels.append(checks.differentiable(f"stop[{i}].level", each.level, self.x0))
-            self.costs.append(checks.as_cost(f"stop[{i}].cost", each.cost, self.x0, finite=False))
+            self.levels.append(self._read_level(f"stop[{i}]", each))
+            self.costs.append(callables.as_cost(f"stop[{i}].cost", each.cost, x0, finite=False))
         self.horizon: float | None = None
         if horizon is not None:
             end = horizon if isinstance(horizon, Horizon) else Horizon(horizon)
             self.horizon = require_number("horizon", end.time, above=0)
-            self.costs.append(checks.as_cost("horizon.cost", end.cost, self.x0, finite=False))
-        # Plain data from which `catalogue.rebuild` makes this problem again, where there is any.
-        self.recipe: dict[str, Any] | None = None
+            self.costs.append(callables.as_cost("horizon.cost", end.cost, x0, finite=False))
+        walls = enumerate(checks.as_list(given["reflect"]))
+        self.walls = [self._read_level(f"reflect[{i}]", each) for i, each in walls]
+        self.geometry = Geometry(self.levels, self.walls, self.dim)
+        tracer.warn()
+        self.features = [
+            tracer(callables.checked(f"features[{i}]", each, x0, None))
+            for i, each in enumerate(checks.as_list(given["features"]))
+        ]
 
-    def _read_drift(self, drift: Function | None, potential: Function | None) -> Function | None:
+    def _read_level(self, key: str, region: Any) -> Function:
+        level = region.level if isinstance(region, Stop) else region
+        if isinstance(level, Sphere):
+            checks.as_point(f"{key}.center", level.center, self.dim)
+        key += ".level" * isinstance(region, Stop)
+        return self._tracer(callables.differentiable(key, level, self.x0))
+
+    def _read_drift(self, drift: Any, potential: Any, calculus: str) -> Function | None:
+        x0, dim, noise = self.x0, self.dim, self.noise
         if drift is not None and potential is not None:
             raise InputError("drift and potential are both given: keep one (b = −∇U)")
         if potential is not None:
-            energy = checks.differentiable("potential", potential, self.x0)
-            return checks.checked(
-                "the gradient of potential",
-                lambda x: -value_and_gradient(energy, x)[1],
-                self.x0,
-                vector=True,
-                finite=True,
-            )
-        if drift is None:
-            return None
-        return checks.checked("drift", drift, self.x0, vector=True, finite=True)
+            energy = self._tracer(callables.differentiable("potential", potential, x0))
+            if isinstance(energy, Formula) and isinstance(energy.output, Node):
+                drift = Formula(Assembly(tuple(gradient(energy.output, -1.0)), dim))
+            else:
+                drift = _derived(lambda x, t: -value_and_gradient(energy, x, t)[1], dim, energy)
+            if not drift(torch.from_numpy(x0)[None]).isfinite().all():
+                raise InputError("the gradient of potential returned NaN or infinity at x0")
+        elif drift is not None:
+            drift = self._tracer(callables.checked("drift", drift, x0, (dim,)))
+        extra = []
+        if (
+            require_choice("calculus", calculus, ("ito", "stratonovich")) != "ito"
+            and noise.function
+        ):
+            if not all(isinstance(f, Native) for f in (noise.function, drift or Constant(0))):
+                plain = drift or (lambda x, t: 0)
+                parts = (drift, noise.function)
+                return _derived(lambda x, t: plain(x, t) + ito_drift(noise, x, t), dim, *parts)
+            extra = ito_terms(noise)
+        if not (extra or isinstance(drift, Formula)):
+            return drift
+        return structure.as_drift([*(drift.graph(dim).terms if drift else ()), *extra], dim)
 
-    def starting_at(self, x0: ArrayLike | Tensor) -> "Problem":
+    def _place(self, starts: np.ndarray) -> None:
+        """Check `starts`, and make the first that has not stopped the typical one."""
+        x = torch.from_numpy(self.wrapped(starts))
+        running = self.stop_at(x) < 0
+        with torch.no_grad():
+            for i, wall in enumerate(self.walls):
+                if (behind := (wall(x) < 0) & running).any():
+                    raise InputError(
+                        f"x0 = {x[behind][0, :6].tolist()} lies behind reflect[{i}]. reflect names "
+                        "the region that paths are kept out of."
+                    )
+        self.x0 = x[running.byte().argmax()].numpy().copy()
+
+    def starting_at(self, x0: Any) -> "Problem":
         """The same problem from another start: a list, or one number for every coordinate."""
-        moved = copy.copy(self)
-        moved.x0 = checks.as_point("x0", x0, self.dim)
+        moved, is_law = copy.copy(self), isinstance(x0, Start | torch.distributions.Distribution)
+        start = as_start(x0) if is_law else checks.as_point("x0", x0, self.dim)
+        moved.start = start if isinstance(start, Start) else None
+        moved._place(trial_starts(start))
         return moved
+
+    def retrace(self, x: Tensor, t: Tensor) -> bool:
+        """Trace again what no longer matches its graph at these states, and say if there was any.
+
+        A closure or a module may have been changed since the problem was made.
+        """
+        if not self._tracer.stale(x, t):
+            return False
+        self._read(dict(self._tracer.obstacles))
+        if wrong := self._tracer.stale(x, t):
+            self._read(
+                self._tracer.obstacles | dict.fromkeys(wrong, "its graph gives other values")
+            )
+        return True
+
+    @property
+    def sigma(self) -> np.ndarray:
+        """σ at the start, as a diagonal or a matrix."""
+        return self.noise.at_start
+
+    @property
+    def dynamics(self) -> list[Function]:
+        """The functions that an engine evaluates. Terminal costs are not among them."""
+        parts = [self.drift, self.noise.function, self.running_cost, *self.geometry.faces]
+        return [part for part in parts if part is not None]
 
     @property
     def is_native(self) -> bool:
-        """Whether the fused engine can run this problem. It never evaluates terminal costs."""
-        drift = [] if self.drift is None else [self.drift]
-        return all(isinstance(f, Native) for f in [*drift, self.running_cost, *self.levels])
+        """Whether the fused engine can run this problem."""
+        return all(isinstance(function, Native) for function in self.dynamics)
+
+    @property
+    def obstacle(self) -> str:
+        """Why the problem is not native."""
+        return next((f"{key}: {cause}" for key, cause in self._tracer.obstacles.items()), "")
+
+    @property
+    def is_timed(self) -> bool:
+        """Whether V depends on the time."""
+        return self.horizon is not None or any(map(is_timed, [*self.dynamics, *self.costs]))
 
     @property
     def has_running_cost(self) -> bool:
         return self.running_cost != Constant(0.0)
 
-    def cost_at_start(self) -> float | None:
-        """The terminal cost if x0 lies on or beyond a boundary, else None."""
-        x = torch.from_numpy(self.x0)[None]
-        for i, level in enumerate(self.levels):
-            if level(x).item() <= 0:
-                return require_number(f"stop[{i}].cost at x0", self.costs[i](x).item())
-        return None
+    @property
+    def can_escape(self) -> bool:
+        """Whether a path that never stops has a cost, which is then 0."""
+        return self.horizon is None and not self.has_running_cost
 
-    def terminal_cost(self, x: np.ndarray, stop: np.ndarray) -> np.ndarray:
+    def wrapped(self, x: np.ndarray) -> np.ndarray:
+        """States (n, dim) with their periodic coordinates in range."""
+        x = x.copy() if self.periods else x
+        for k, (low, high) in self.periods.items():
+            x[:, k] = low + (x[:, k] - low) % (high - low)
+        return x
+
+    def draw_starts(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        if self.start is None:
+            return np.tile(self.x0, (count, 1))
+        return self.wrapped(self.start.draw(rng, count))
+
+    @torch.no_grad()
+    def stop_at(self, x: Tensor, t: Tensor | None = None) -> Tensor:
+        """The number of the first stop set that holds at each state, or −1."""
+        stop = torch.full(x.shape[:1], -1, device=x.device)
+        for i, level in reversed(list(enumerate(self.levels))):
+            stop.masked_fill_(level(x, t) <= 0, i)
+        return stop
+
+    @torch.no_grad()
+    def is_inside(self, x: Tensor, t: Tensor | None = None) -> Tensor:
+        """Whether paths can be at these states."""
+        tests = [level(x, t) > 0 for level in self.levels] + [w(x, t) >= 0 for w in self.walls]
+        return functools.reduce(torch.logical_and, tests, x.isfinite().all(dim=1))
+
+    def cost_at_start(self) -> float | None:
+        """The terminal cost if every path starts on or beyond a boundary, else None."""
+        x = torch.from_numpy(self.x0)[None]
+        if self.start is not None or (i := int(self.stop_at(x))) < 0:
+            return None
+        return require_number(f"stop[{i}].cost at x0", self.costs[i](x).item())
+
+    def terminal_cost(self, x: np.ndarray, time: np.ndarray, stop: np.ndarray) -> np.ndarray:
         """g at states (n, dim) that hit the stops numbered `stop` (n,); 0 where none was hit."""
         total = np.zeros(len(stop))
         for i, cost in enumerate(self.costs):
-            hit = stop == i
             if isinstance(cost, Constant):
-                total[hit] = cost.value
-            elif hit.any():
+                if cost.value:
+                    total[stop == i] = cost.value
+            elif (hit := stop == i).any():
                 with torch.no_grad():
-                    total[hit] = cost(torch.from_numpy(x[hit])).numpy()
+                    total[hit] = cost(*map(torch.from_numpy, (x[hit], time[hit]))).numpy()
                 if not np.isfinite(total).all():
                     key = f"stop[{i}].cost" if i < len(self.levels) else "horizon.cost"
                     raise InputError(
@@ -130,16 +284,27 @@ class Problem:
                     )
         return total
 
-    @property
-    def sigma_matrix(self) -> np.ndarray:
-        return self.sigma if self.sigma.ndim == 2 else np.diag(self.sigma)
+
+def trial_starts(start: Start | np.ndarray) -> np.ndarray:
+    """The start, or draws of it with the most central first."""
+    if isinstance(start, np.ndarray):
+        return start[None]
+    starts = start.draw(np.random.default_rng(0), _TRIAL_STARTS)
+    if not np.isfinite(starts).all():
+        raise InputError("x0 draws starts that are NaN or infinite")
+    away = (starts - np.median(starts, axis=0)) / (starts.std(axis=0) + 1e-300)
+    return starts[np.square(away).sum(axis=1).argsort()]
 
 
-def apply_sigma(sigma: Vectors, w: Vectors) -> Vectors:
-    """σw for each row w, with σ a diagonal or a matrix."""
-    return w @ sigma.T if sigma.ndim == 2 else w * sigma
+class _Cache(dict[Any, Any]):
+    """Compiled code does not travel: a deep copy or a pickle of this is empty."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), ()
 
 
-def apply_sigma_transposed(sigma: Vectors, gradient: Vectors) -> Vectors:
-    """σᵀ∇ for each row ∇, with σ a diagonal or a matrix."""
-    return gradient @ sigma if sigma.ndim == 2 else gradient * sigma
+def _derived(function: Function, dim: int, *parts: Function | None) -> PythonFunction:
+    """A drift that is worked out from functions that have no graph."""
+    timed = any(map(is_timed, parts))
+    call = function if timed else functools.partial(function, t=None)
+    return PythonFunction("drift", call, timed, torch.float64, (dim,))

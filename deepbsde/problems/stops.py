@@ -13,7 +13,7 @@ class Stop:
     """Stop on entering the set {level(x) ≤ 0}, and pay `cost` there.
 
     `level` maps states (n, dim) to (n,), is positive where paths live, and must be
-    differentiable by torch: its gradient gives the distance and the normal of the boundary.
+    differentiable by torch: its gradient gives the normal of the boundary.
     """
 
     level: Function

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from deepbsde.api.solution import Solution
+from deepbsde.api.solution import Solution, experiment_of
 from deepbsde.networks.model import Guide
-from deepbsde.networks.rollout import Outcomes, Refresh, roll_out
+from deepbsde.networks.rollout import Limit, Outcomes, Refresh, roll_out
 from deepbsde.paths.engine import Engine
-from deepbsde.paths.normals import Stream, stream_key
+from deepbsde.paths.noise import Stream, stream_key
 from deepbsde.paths.pilot import run_pilot
 from deepbsde.paths.segments import Paths, Segment
 from deepbsde.paths.threads import serial_torch
@@ -42,7 +42,8 @@ class Glimpse:
 def take_glimpse(solution: Solution) -> Glimpse:
     """Simulate from a start that is not on a boundary."""
     problem, key = solution.problem, stream_key(solution.seed, Stream.PICTURES)
-    guide = solution._guide if solution._guide and solution._guide.risk else None
+    guide = experiment_of(solution).guide
+    guide = guide if guide and guide.risk else None
     # A small fixed step would spend all the work on the first instants.
     simulation = replace(solution.simulation, integrator="auto", dt=None)
     with serial_torch(), np.errstate(all="ignore"):
@@ -85,9 +86,8 @@ def _run(
         guide,
         refresh,
         controlled=guide is not None,
-        deadline=time.monotonic() + _SECONDS,
-        most_segments=_SEGMENTS,
-        watch=None if seen is None else seen.append,
+        limit=Limit(time.monotonic() + _SECONDS, most_segments=_SEGMENTS),
+        observer=None if seen is None else seen.append,
     )
 
 

@@ -5,8 +5,7 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 
-from deepbsde.api.solution import Solution
-from deepbsde.networks.model import Model
+from deepbsde.api.solution import Solution, experiment_of
 from deepbsde.problems.problem import Problem
 from deepbsde.reports.drawing import BLUE, RED, STOP_GREY, floats, label, say
 from deepbsde.reports.glimpse import Glimpse
@@ -86,7 +85,8 @@ def _lowest_level(problem: Problem, points: np.ndarray) -> np.ndarray:
 
 def is_rare(solution: Solution) -> bool:
     """Whether the network learned the logarithm of V, which is then also the way to draw it."""
-    return isinstance(solution._guide, Model) and solution._guide.rare
+    guide = experiment_of(solution).guide
+    return guide is not None and guide.target.is_logarithm
 
 
 def _paths_title(glimpse: Glimpse) -> str:

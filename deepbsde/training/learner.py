@@ -12,24 +12,26 @@ from torch.utils.data import DataLoader
 
 from deepbsde.errors import DivergenceError
 from deepbsde.networks.model import Model
-from deepbsde.paths.normals import Stream, stream_key
+from deepbsde.networks.value import upgraded
+from deepbsde.paths.noise import Stream, stream_key
 from deepbsde.paths.segments import Paths
 from deepbsde.training.losses import Loss
 from deepbsde.training.optimiser import Soap
 from deepbsde.training.schedule import Schedule
-from deepbsde.training.validation import look
+from deepbsde.training.validation import LEAST_PATHS, Validation, validate
 
 STEPS_PER_EPOCH = 250
-# Paths of a look during a cycle and at its end.
-_LOOK_PATHS, _JUDGE_PATHS = 128, 1024
+# Held-out paths at the end of a cycle.
+_JUDGE_PATHS = 512
 # A Y₀ this many times the scale of V has run away.
 _RUNAWAY = 1e4
+_WIDTH_IN_STDERRS = 2.35
 
 
 class Learner(lightning.LightningModule):
     """Trains `model` by `loss` until `schedule` ends, and leaves it at its best cycle's weights.
 
-    `history` has a row for each look at held-out paths: step, loss, y0, variance_reduction and
+    `history` has a row for each run of held-out paths: step, loss, y0, variance_reduction and
     path_length.
     """
 
@@ -53,7 +55,7 @@ class Learner(lightning.LightningModule):
 
     def training_step(self, batch: int, batch_idx: int) -> Tensor:
         # Under control V also moves the paths that it learns from, so it must move more slowly.
-        peak = self.learning_rate / (2 if self.loss.setting.controlled else 1)
+        peak = self.learning_rate / (2 if self.loss.course.controlled else 1)
         for group in self.trainer.optimizers[0].param_groups:
             group["lr"] = peak * self.schedule.factor(self.global_step)
         key = stream_key(self.seed, Stream.TRAINING, self.global_rank)
@@ -69,21 +71,23 @@ class Learner(lightning.LightningModule):
     def on_train_batch_end(self, *_: Any) -> None:
         schedule, step = self.schedule, self.global_step
         if step >= schedule.end:
-            error, y0 = self._look(_JUDGE_PATHS)
-            # For a rare event V is a logarithm, so its errors are relative already.
-            size = 1.0 if self.model.rare else max(abs(y0), 0.1 * self.loss.setting.size)
-            if schedule.close_cycle(error, y0, size):
+            seen, y0 = self._validate(_JUDGE_PATHS)
+            course = self.loss.course
+            size = self.model.target.unit(y0, course.size)
+            # What an evaluation would still cost, in steps of training.
+            ahead = seen.path_work * seen.error * (_WIDTH_IN_STDERRS / (course.rtol * size)) ** 2
+            if schedule.close_cycle(seen.error, y0, size, ahead / self.loss.step_work(self.model)):
                 self.best_weights = copy.deepcopy(self.state_dict())
             self.trainer.should_stop |= schedule.finished
-        elif (step - schedule.start) % (schedule.length // min(2 + 2 * schedule.cycles, 5)) == 0:
-            self._look(_LOOK_PATHS)
+        elif (step - schedule.start) % (schedule.length // 2) == 0:
+            self._validate(LEAST_PATHS)
 
     @property
     def note(self) -> str:
-        """The last look in a few words, or none before the first."""
+        """The last validation in a few words, or none before the first."""
         if not self.history:
             return ""
-        name, last = "−log E[S]" if self.model.rare else "Y0", self.history[-1]
+        name, last = self.model.target.label, self.history[-1]
         return f"{name} {last['y0']:.5g}, variance reduction {last['variance_reduction']:.3g}"
 
     def keep_best(self) -> None:
@@ -91,12 +95,12 @@ class Learner(lightning.LightningModule):
         if self.schedule.finished and self.best_weights is not None:
             self.load_state_dict(self.best_weights)
 
-    def _look(self, count: int) -> tuple[float, float]:
-        """Run held-out paths, the same on every rank. Return the squared error and Y₀."""
-        model, setting, y0 = self.model, self.loss.setting, self.loss.y0(self.model)
-        if not abs(y0) < _RUNAWAY * (setting.size + abs(setting.pilot.cost).max()):
+    def _validate(self, count: int) -> tuple[Validation, float]:
+        """Run held-out paths, the same on every rank. Return what they show, and Y₀."""
+        model, course, y0 = self.model, self.loss.course, self.loss.y0(self.model)
+        if not abs(y0) < _RUNAWAY * (course.size + abs(course.pilot.cost).max()):
             raise self._divergence(f"Y₀ has run away to {y0:.3g}")
-        seen = look(model, setting, stream_key(self.seed, Stream.VALIDATION), count, y0)
+        seen = validate(model, course, stream_key(self.seed, Stream.VALIDATION), count, y0)
         row = {
             "loss": self._recent_loss,
             "y0": y0,
@@ -107,7 +111,7 @@ class Learner(lightning.LightningModule):
         for logger in self.loggers:
             shown = {f"train/{name}": value for name, value in row.items() if math.isfinite(value)}
             logger.log_metrics(shown, step=self.global_step)
-        return seen.error, y0
+        return seen, y0
 
     def _divergence(self, symptom: str) -> DivergenceError:
         return DivergenceError(
@@ -123,6 +127,7 @@ class Learner(lightning.LightningModule):
         if self.trainer.world_size > 1:
             torch.distributed.all_gather_object(every_rank, mine)
         checkpoint["learner"] = {
+            "target": {"name": self.model.target.name, **dataclasses.asdict(self.model.target)},
             "schedule": dataclasses.asdict(self.schedule),
             "history": self.history,
             "best_weights": self.best_weights,
@@ -139,3 +144,17 @@ class Learner(lightning.LightningModule):
         self._recent_loss = saved["recent_loss"]
         if mine := saved["walkers"][self.global_rank]:
             self.loss.walkers = Paths(**{k: v.cpu().numpy() for k, v in mine.items()})
+
+
+def upgraded_checkpoint(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """A checkpoint of any format, as the present one."""
+    saved, prefix = checkpoint["learner"], "model.network."
+    if "target" not in saved:
+        # In format 1, this bar of the schedule is all that tells a rare event.
+        name = "rare_event" if saved["schedule"].pop("fair") > 0.1 else "free_energy"
+        saved["target"] = {"name": name, "alpha": checkpoint["settings"]["alpha"]}
+    checkpoint["state_dict"] = upgraded(checkpoint["state_dict"], prefix)
+    saved["best_weights"] = saved["best_weights"] and upgraded(saved["best_weights"], prefix)
+    for walkers in filter(None, saved["walkers"]):
+        walkers.setdefault("trial", torch.full_like(walkers["time"], math.inf))
+    return checkpoint

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from deepbsde.networks.model import Model, Reading
-from deepbsde.networks.rollout import roll_out
+from deepbsde.networks.rollout import Limit, roll_out, work
 from deepbsde.paths.segments import BLOWN_UP, RUNNING, Paths, Segment
-from deepbsde.training.walkers import Record, Setting, place, walk
+from deepbsde.training.walkers import Course, Record, place, walk
 
 # A checkpoint made at a multiple of this resumes exactly.
 STEPS_PER_RECORD = 50
@@ -18,6 +18,8 @@ _RECORDED_COORDINATES = 3_000_000
 _KEPT_SEGMENTS = 3072
 # The strongest pull of V toward the V of its record, per segment.
 _DAMPING = 0.015
+# Seconds that the optimiser and Lightning take for a step.
+_STEP_WORK = 2e-3
 # Under a poor control paths can be endless; V then stands in for the rest of a path.
 _LONGEST_PATH = 4000
 
@@ -36,18 +38,25 @@ class Loss(nn.Module, ABC):
 
     first_cycle: int
     default_batch: int
+    segments_in_a_sample: int
 
-    def __init__(self, setting: Setting) -> None:
+    def __init__(self, course: Course) -> None:
         super().__init__()
-        self.setting = setting
+        self.course = course
         self.walkers: Paths | None = None
 
     @abstractmethod
     def forward(self, model: Model, key: int, step: int) -> tuple[Tensor, Tensor]:
         """Return what to differentiate, and the mean squared residual to show."""
 
+    def step_work(self, model: Model) -> float:
+        """Rough seconds of one training step, as a model and not a clock."""
+        course = self.course
+        segment = work(course.engine, model, course.refresh.steps, 1) + 3 * model.work
+        return _STEP_WORK + course.batch * self.segments_in_a_sample * segment
+
     def y0(self, model: Model) -> float:
-        return model.value_at(self.setting.engine.problem.x0)
+        return model.start_value()
 
 
 class SegmentLoss(Loss):
@@ -59,33 +68,33 @@ class SegmentLoss(Loss):
     and V learns the cost of that control: policy iteration.
     """
 
-    first_cycle, default_batch = 500, 512
+    first_cycle, default_batch, segments_in_a_sample = 500, 512, 1
 
-    def __init__(self, setting: Setting) -> None:
-        super().__init__(setting)
+    def __init__(self, course: Course) -> None:
+        super().__init__(course)
         self._record: Record | None = None
         self._order = np.arange(0)
 
     def forward(self, model: Model, key: int, step: int) -> tuple[Tensor, Tensor]:
-        setting = self.setting
+        course = self.course
         if self._record is None or step % STEPS_PER_RECORD == 0:
             rng = np.random.default_rng([key % 2**64, step])
-            room = _RECORDED_COORDINATES // setting.engine.problem.dim
-            start = self.walkers or place(setting, min(STEPS_PER_RECORD * setting.batch, room), rng)
+            room = _RECORDED_COORDINATES // course.engine.problem.dim
+            start = self.walkers or place(course, min(STEPS_PER_RECORD * course.batch, room), rng)
             self._record = None  # Frees the old record before the new one is made.
-            self._record, self.walkers = walk(setting, model, start, key, rng)
+            self._record, self.walkers = walk(course, model, start, key, rng)
             self._order = rng.permutation(len(self._record))
-        turn = step % STEPS_PER_RECORD * setting.batch
-        record = self._record[self._order.take(range(turn, turn + setting.batch), mode="wrap")]
+        turn = step % STEPS_PER_RECORD * course.batch
+        record = self._record[self._order.take(range(turn, turn + course.batch), mode="wrap")]
         segment = record.segment
         dw, elapsed = model.tensor(segment.dw), model.tensor(segment.elapsed)
         reading = model.read(segment.start, learn_value=True)
         with torch.no_grad():
-            terminal = model.terminal_value(model.tensor(segment.terminal_cost))
+            terminal = model.target.terminal_value(model.tensor(segment.terminal_cost))
             ended = model.tensor(segment.stop != RUNNING)
             change = torch.where(ended, terminal, model.value(segment.end)) - reading.value
             residual = model.tensor(segment.running_cost) + change
-            if setting.controlled:
+            if course.controlled:
                 residual = (
                     residual + model.tensor(record.price) - torch.linalg.vecdot(reading.z, dw)
                 )
@@ -96,13 +105,11 @@ class SegmentLoss(Loss):
                 residual -= min(spent, _DAMPING) * (reading.value - model.tensor(record.value))
             else:
                 residual = residual - noise_terms(model, reading, segment, controlled=False)
-        residual = (residual - model.second_order(reading, dw, elapsed)) / setting.size
-        if model.rare:
-            # Where the control is singular V is steep, and a few segments would drown the rest.
-            residual = residual / (1 + reading.z.square().sum(1) * elapsed)
+        residual = (residual - model.second_order(reading, dw, elapsed)) / course.size
+        residual = residual / model.target.damping(reading.z, elapsed)
         # Only Γ is reached through the square.
         square = residual.square().mean()
-        semi_gradient = (residual.detach() * reading.value).mean() / setting.size
+        semi_gradient = (residual.detach() * reading.value).mean() / course.size
         return square / 2 - semi_gradient, square.detach()
 
 
@@ -124,40 +131,40 @@ class TerminalLoss(Loss):
     segments, so memory does not grow with path length.
     """
 
-    first_cycle, default_batch = 100, 64
+    first_cycle, default_batch, segments_in_a_sample = 100, 64, 200
 
-    def __init__(self, setting: Setting, y0: float) -> None:
-        super().__init__(setting)
-        self.scaled_y0 = nn.Parameter(torch.tensor(y0 / setting.size, dtype=torch.float64))
+    def __init__(self, course: Course, y0: float) -> None:
+        super().__init__(course)
+        self.scaled_y0 = nn.Parameter(torch.tensor(y0 / course.size, dtype=torch.float64))
 
     def y0(self, model: Model) -> float:
-        return self.scaled_y0.item() * self.setting.size
+        return self.scaled_y0.item() * self.course.size
 
     def forward(self, model: Model, key: int, step: int) -> tuple[Tensor, Tensor]:
-        setting = self.setting
-        numbers = range(step * setting.batch, (step + 1) * setting.batch)
+        course = self.course
+        numbers = range(step * course.batch, (step + 1) * course.batch)
         kept = _Thinned(np.random.default_rng([key % 2**64, step]))
         paths = roll_out(
-            setting.engine,
+            course.engine,
             key,
             numbers,
             model,
-            setting.refresh,
-            controlled=setting.controlled,
-            most_segments=_LONGEST_PATH,
-            watch=kept.add,
+            course.refresh,
+            controlled=course.controlled,
+            limit=Limit(most_segments=_LONGEST_PATH),
+            observer=kept.add,
         )
-        noise = paths.log_weight_over_risk(model.risk if setting.controlled else -model.risk)
-        needed = model.tensor(paths.cost + paths.rest - noise - paths.second_order) / setting.size
+        noise = paths.log_weight_over_risk(model.risk if course.controlled else -model.risk)
+        needed = model.tensor(paths.cost + paths.rest - noise - paths.second_order) / course.size
         miss = torch.where(model.tensor(paths.stop != BLOWN_UP), self.scaled_y0 - needed, 0.0)
 
         segment = Segment.join(kept.segments)
         reading = model.read(segment.start, learn_z=True)
-        change = noise_terms(model, reading, segment, setting.controlled) + model.second_order(
+        change = noise_terms(model, reading, segment, course.controlled) + model.second_order(
             reading, model.tensor(segment.dw), model.tensor(segment.elapsed)
         )
         weight = miss.detach()[model.tensor(segment.start.number - numbers.start)]
-        through_z = (weight * change).sum() / (kept.share * setting.size * setting.batch)
+        through_z = (weight * change).sum() / (kept.share * course.size * course.batch)
         square = miss.square().mean()
         return square / 2 + through_z, square.detach()
 

@@ -1,4 +1,4 @@
-"""Cycles of doubling length, each annealed to zero, until one no longer helps."""
+"""Cycles of doubling length, each annealed to zero, until another would not pay."""
 
 import math
 from dataclasses import dataclass
@@ -9,10 +9,8 @@ _LEAST_CYCLES, _MOST_CYCLES = 3, 5
 _GAIN, _SHIFT = 1.4, 0.02
 # One heavy path can swell a cycle's error, so the later weights stand unless this much worse.
 _SETBACK = 4.0
-# With a relative residual this small, the fewest paths of an evaluation already give 1e-4.
-_GOOD_ENOUGH = 3e-3
-# After the least cycles these do: with them the default accuracy takes about as few paths.
-FAIR, FAIR_IF_RARE = 0.03, 0.2
+# A cycle about halves the work of the evaluation. That runs on this many cores, and training on one.
+_SAVED_SHARE, _CORES = 0.5, 2
 
 
 @dataclass
@@ -22,7 +20,6 @@ class Schedule:
     length: int
     limit: float = math.inf
     stop_early: bool = True
-    fair: float = FAIR
     start: int = 0
     cycles: int = 0
     best: float = math.inf
@@ -41,18 +38,20 @@ class Schedule:
         warm_up = min(1.0, (done + 1) / (_WARM_UP + length / 50))
         return warm_up * min(1.0, max(0.0, 1 - done / length) / 0.8) ** 1.5
 
-    def close_cycle(self, error: float, y0: float, size: float) -> bool:
-        """Record a cycle's mean squared residual, and return whether to keep its weights."""
+    def close_cycle(self, error: float, y0: float, size: float, ahead: float = math.inf) -> bool:
+        """Record a cycle's mean squared residual, and return whether to keep its weights.
+
+        `ahead` is the work of an evaluation with these weights, counted in training steps.
+        """
         moving = not abs(y0 - self.last_y0) <= _SHIFT * size
         stalled = error * _GAIN > self.best and not moving and self.cycles + 1 >= _LEAST_CYCLES
-        bar = self.fair if self.cycles + 1 >= _LEAST_CYCLES else _GOOD_ENOUGH
-        enough = error < (bar * size) ** 2
+        enough = _SAVED_SHARE * ahead / _CORES < 2 * self.length and error < size**2
         is_best = error < _GAIN * self.best or self.best > size**2
         keep = is_best or error < _SETBACK * self.best
         self.start, self.length, self.cycles = self.end, 2 * self.length, self.cycles + 1
         self.best, self.last_y0 = error if is_best else self.best, y0
-        exhausted = self.cycles >= _MOST_CYCLES and self.limit == math.inf
-        self.finished = (
-            self.start >= self.limit or exhausted or (self.stop_early and (stalled or enough))
-        )
+        if self.limit < math.inf:
+            self.finished = self.start >= self.limit
+        else:
+            self.finished = self.cycles >= _MOST_CYCLES or (self.stop_early and (stalled or enough))
         return keep

@@ -18,7 +18,8 @@ class Training:
         batch: Segments a step (default 512), or paths a step for `terminal` (default 64).
         learning_rate: The peak of each cycle, halved under control. It has no unit, since the
             network's scales are the problem's.
-        stop_early: Whether to stop once a cycle no longer improves on the last.
+        stop_early: Whether to stop once another cycle would cost more than it saves, or once one
+            no longer improves on the last. With a limit on the steps, all of them are taken.
     """
 
     loss: str = "segment"

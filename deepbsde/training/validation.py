@@ -1,55 +1,67 @@
-"""How good a model is on held-out paths, which are the same at every look and on every rank."""
+"""How good a model is on held-out paths, which are the same every time and on every rank."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
-from deepbsde.networks.model import Model
-from deepbsde.networks.rollout import free_energy, roll_out
+from deepbsde.networks.model import Model, free_energy
+from deepbsde.networks.rollout import Limit, roll_out, work
 from deepbsde.paths.segments import RUNNING
-from deepbsde.training.walkers import Setting
+from deepbsde.training.walkers import Course
 
 # After this many segments, V stands in for the rest of a path.
 _LONGEST = 600
+# Every validation runs at least these paths, and measures the path length on them alone.
+LEAST_PATHS = 128
 
 
 @dataclass(frozen=True)
-class Look:
-    """`error` is the mean square by which a whole path's sample misses Y₀."""
+class Validation:
+    """`error` is the mean square by which a whole path's sample misses Y₀.
+
+    `path_work` is the modelled seconds that such a path takes.
+    """
 
     error: float
     variance_reduction: float
     path_length: float
+    path_work: float
 
 
 @np.errstate(all="ignore")
-def look(model: Model, setting: Setting, key: int, count: int, y0: float) -> Look:
+def validate(model: Model, course: Course, key: int, count: int, y0: float) -> Validation:
     paths = roll_out(
-        setting.engine,
+        course.engine,
         key,
         range(count),
         model,
-        setting.refresh,
-        controlled=setting.controlled,
-        most_segments=_LONGEST,
+        course.refresh,
+        controlled=course.controlled,
+        limit=Limit(most_segments=_LONGEST),
     )
     cut, risk = paths.stop == RUNNING, model.risk
-    cost = (np.where(cut, 0.0, -np.log(paths.cost)) if model.rare else paths.cost) + paths.rest
+    cost = model.target.terminal_value(torch.from_numpy(paths.cost)).numpy()
+    # A path that was cut has no terminal cost yet, and so a logarithm that is not finite.
+    cost = np.where(cut & ~np.isfinite(cost), 0.0, cost) + paths.rest
     # The Y₀ that each path would need in order to end on its terminal cost.
-    needed = cost - paths.log_weight_over_risk(risk if setting.controlled else -risk)
-    plain, center = float(np.var(cost)), free_energy(needed, risk * setting.controlled)
+    needed = cost - paths.log_weight_over_risk(risk if course.controlled else -risk)
+    plain, center = float(np.var(cost)), free_energy(needed, risk * course.controlled)
     miss = needed - center
-    if setting.controlled:
+    if course.controlled:
         # Controlled costs vary as plain ones do only while the control is weak.
         if not risk**2 * (plain + paths.energy.mean()) < 0.01:
             plain = (np.mean(np.exp(-risk * (miss + cost - center))) - 1) / risk**2
         miss = -np.expm1(-risk * miss) / risk
+    miss -= paths.luck
     variance = min(np.var(miss - paths.second_order), np.var(miss))
     # A path that was cut has gathered only a part of its error.
-    error = float(variance + (center - y0) ** 2) / max(1 - cut.mean(), 0.01)
-    return Look(
+    finished = max(1 - float(cut.mean()), 0.01)
+    error = float(variance + (center - y0) ** 2) / finished
+    return Validation(
         float(error) if math.isfinite(error) else 1e300,
         float(plain / variance) if plain > 0 else math.nan,
-        float(paths.time.mean()),
+        float(paths.time[:LEAST_PATHS].mean()),
+        work(course.engine, model, paths.steps.mean(), paths.segments.mean()) / finished,
     )

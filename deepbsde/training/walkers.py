@@ -8,22 +8,19 @@ import torch
 
 from deepbsde.networks.model import Model
 from deepbsde.networks.rollout import Refresh, steer
+from deepbsde.networks.targets import HOPELESS
 from deepbsde.paths.engine import Engine
 from deepbsde.paths.pilot import Pilot
 from deepbsde.paths.segments import BLOWN_UP, RUNNING, Paths, Rows
-from deepbsde.problems.functions import Constant
-from deepbsde.problems.problem import apply_sigma
 
 _FEW_ROUNDS, _MANY_ROUNDS = 4, 64
 # Under control: the share of walkers that restart with each record, so that a trap cannot hold
 # them all, and the shares of restarts made on the way to a boundary and beside another walker.
 _IMPATIENCE, _ON_THE_WAY, _BESIDE = 0.1, 0.2, 0.4
-# A walker whose −log ψ exceeds that of x0 by this much has missed the horizon.
-_HOPELESS = 8.0
 
 
 @dataclass(frozen=True)
-class Setting:
+class Course:
     """What a loss draws its paths with. `size` is the scale of V."""
 
     engine: Engine
@@ -32,6 +29,8 @@ class Setting:
     controlled: bool
     size: float
     batch: int
+    # The accuracy that the network is trained for.
+    rtol: float
 
     @property
     def rounds(self) -> int:
@@ -40,7 +39,7 @@ class Setting:
         Under control few walkers go far, to keep up with it. So they do under a horizon, where
         segments would otherwise end at times at which none starts, and V would drift off there.
         """
-        return _MANY_ROUNDS if self.controlled or self.engine.problem.horizon else _FEW_ROUNDS
+        return _MANY_ROUNDS if self.controlled or self.engine.problem.is_timed else _FEW_ROUNDS
 
 
 @dataclass(frozen=True)
@@ -52,29 +51,30 @@ class Record(Rows):
     value: np.ndarray
 
 
-def place(setting: Setting, rows: int, rng: np.random.Generator) -> Paths:
+def place(course: Course, rows: int, rng: np.random.Generator) -> Paths:
     """Walkers for records of `rows` segments, on states that the pilot visited."""
-    pilot, refresh = setting.pilot, setting.refresh
-    count = max(64, rows // setting.rounds)
+    pilot, refresh = course.pilot, course.refresh
+    count = max(64, rows // course.rounds)
     segments = np.maximum(pilot.elapsed / refresh.duration, pilot.steps / refresh.steps)
     drawn = pilot.draw(segments, count, rng)
-    return Paths(drawn.x, drawn.time, np.arange(count), np.zeros(count, np.int64))
+    return Paths.start(drawn.x, np.arange(count), drawn.time)
 
 
 def walk(
-    setting: Setting, model: Model, walkers: Paths, key: int, rng: np.random.Generator
+    course: Course, model: Model, walkers: Paths, key: int, rng: np.random.Generator
 ) -> tuple[Record, Paths]:
     """Move the walkers on under the model's present control. Return their record, and them."""
-    engine, hopeless = setting.engine, np.inf
-    if setting.controlled:
-        walkers = _restart(setting, model, walkers, rng.random(len(walkers)) < _IMPATIENCE, rng)
-        if model.rare and engine.problem.horizon:
-            hopeless = model.value_at(engine.problem.x0) + _HOPELESS
+    engine, hopeless = course.engine, np.inf
+    if course.controlled:
+        walkers = _restart(course, model, walkers, rng.random(len(walkers)) < _IMPATIENCE, rng)
+        hopeless = model.target.hopeless(
+            model.start_value(), engine.problem, course.pilot.scales.is_open
+        )
     records = []
-    for _ in range(setting.rounds):
+    for _ in range(course.rounds):
         # Uneven durations keep walkers from marching in step toward a horizon.
-        refresh = Refresh(setting.refresh.duration * rng.uniform(0.6, 1.4), setting.refresh.steps)
-        if setting.controlled:
+        refresh = Refresh(course.refresh.duration * rng.uniform(0.6, 1.4), course.refresh.steps)
+        if course.controlled:
             segment, used = steer(engine, walkers, key, refresh, model.read(walkers), model.risk)
             value = used.value.cpu().numpy()
             rate = model.risk / 2 * used.z.square().sum(dim=1).cpu().numpy()
@@ -82,38 +82,41 @@ def walk(
             segment = engine.advance(walkers, key, refresh.steps, refresh.duration)
             rate = value = np.zeros(len(segment))
         record = Record(segment, rate * segment.elapsed, value)
-        sound = (segment.stop != BLOWN_UP) & ~(value > hopeless + _HOPELESS)
+        sound = (segment.stop != BLOWN_UP) & ~(value > hopeless + HOPELESS)
         records.append(record if sound.all() else record[sound])
-        ended = (segment.stop != RUNNING) | (value > hopeless)
-        walkers = _restart(setting, model, segment.end, ended, rng)
+        ended = (segment.stop != RUNNING) | (value > hopeless) | model.is_beyond_range(segment.end)
+        walkers = _restart(course, model, segment.end, ended, rng)
     return Record.join(records), walkers
 
 
 def _restart(
-    setting: Setting, model: Model, walkers: Paths, which: np.ndarray, rng: np.random.Generator
+    course: Course, model: Model, walkers: Paths, which: np.ndarray, rng: np.random.Generator
 ) -> Paths:
     """A walker keeps its number and step count, so its next life has fresh noise."""
-    problem, rows = setting.engine.problem, np.flatnonzero(which)
+    problem, rows = course.engine.problem, np.flatnonzero(which)
     if not len(rows):
         return walkers
-    walkers = replace(walkers, x=walkers.x.copy(), time=walkers.time.copy())
-    walkers.x[rows], walkers.time[rows] = problem.x0, 0.0
-    if not setting.controlled:
+    copies = {name: getattr(walkers, name).copy() for name in ("x", "time", "trial")}
+    walkers = replace(walkers, **copies)
+    walkers.x[rows], walkers.time[rows] = problem.draw_starts(rng, len(rows)), 0.0
+    walkers.trial[rows] = np.inf
+    if not course.controlled:
         return walkers
 
     # Where the control of the moment does not go, V drifts into holes and ridges that the control
     # then confirms. So some walkers start beside another, and some on the way to a boundary.
     kind, others = rng.random(len(rows)), walkers[rng.integers(len(walkers), size=len(rows))]
-    blur = rng.standard_normal(others.x.shape) * np.sqrt(2 * setting.refresh.duration)
-    x, time = others.x + apply_sigma(problem.sigma, blur), others.time
+    blur = rng.normal(0, np.sqrt(2 * course.refresh.duration), (len(rows), problem.noise.sources))
+    kick = problem.noise.times(*map(torch.from_numpy, (others.x, others.time, blur)))
+    x, time = problem.wrapped(others.x + kick.detach().numpy()), others.time
     moved = kind < _BESIDE
     if problem.horizon:
         # Half of them start later, where a control that hurries would never be tested.
         time += (problem.horizon - time) * rng.random(len(rows)) * (kind < _BESIDE / 2)
     targets = [
         points.numpy()
-        for points, cost in zip(setting.pilot.boundaries, problem.costs, strict=False)
-        if not (model.rare and cost == Constant(0.0))
+        for points, cost in zip(course.pilot.boundaries, problem.costs, strict=False)
+        if model.target.pins(cost)
     ]
     if targets:
         along, share = kind > 1 - _ON_THE_WAY, rng.random(len(rows))
@@ -121,7 +124,6 @@ def _restart(
         x[along] = (problem.x0 + share[:, None] * (goal - problem.x0))[along]
         time[along] = (share * np.sqrt(rng.random(len(rows))) * (problem.horizon or 0))[along]
         moved |= along
-    for level in problem.levels:
-        moved &= level(torch.from_numpy(x)).detach().numpy() > 0
+    moved &= problem.is_inside(torch.from_numpy(x), torch.from_numpy(time)).numpy()
     walkers.x[rows[moved]], walkers.time[rows[moved]] = x[moved], time[moved]
     return walkers

@@ -2,7 +2,7 @@
 
 The text is data throughout, and takes one route:
 
-    text → document (YAML) → syntax (one formula) → meaning → graph → tensors, codegen
+    text → document (YAML) → syntax (one formula) → meaning → graph
 """
 
 from deepbsde.problems.formulas.reader import problem_from_mapping, problem_from_text

@@ -1,7 +1,7 @@
 """From a condition to levels: functions that are 0 or less exactly where it holds."""
 
 from deepbsde.errors import InputError
-from deepbsde.problems.formulas.graph import Node, apply
+from deepbsde.graphs.graph import Node, apply
 from deepbsde.problems.formulas.meaning import Scope, require_condition
 from deepbsde.problems.formulas.syntax import Tree
 

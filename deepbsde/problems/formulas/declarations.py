@@ -4,17 +4,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from deepbsde.problems.formulas import graph, limits, syntax
+from deepbsde.graphs import graph
+from deepbsde.graphs.graph import Assembly, Node, Run, Term
+from deepbsde.problems.formulas import limits, syntax
 from deepbsde.problems.formulas.document import Entry
-from deepbsde.problems.formulas.graph import Node, Run, Term
 from deepbsde.problems.formulas.meaning import Scope
-from deepbsde.problems.formulas.messages import quoted
+from deepbsde.problems.formulas.messages import listed, quoted
 from deepbsde.problems.formulas.symbols import Symbols, Variable
+from deepbsde.problems.starts import Drawn, Start
 
-_STATE_DEPENDENT_NOISE = (
-    "noise that depends on the variables is not supported. Change variables so that it is "
-    "constant: for dX = b dt + s(X) dW in one dimension, use Y = ∫dx/s(x), such as log X for s = X."
-)
+_NOT_CONSTANT = "must be a constant: it may use parameters, but not variables or the time"
 
 
 def formula(entry: Entry, scope: Scope) -> Node:
@@ -22,7 +21,13 @@ def formula(entry: Entry, scope: Scope) -> Node:
     if (value := syntax.plain_number(text)) is not None:
         return graph.constant(value)
     with entry.blamed():
-        return scope.value(scope.symbols.parse(text))
+        node = scope.value(scope.symbols.parse(text))
+    if len(graph.in_order([node])) > limits.OPERATIONS:
+        raise entry.error(
+            f"needs more than the limit of {limits.OPERATIONS:,} operations written out. "
+            "Write repeated terms with vectors and sums."
+        )
+    return node
 
 
 def number(entry: Entry, symbols: Symbols) -> float:
@@ -34,9 +39,7 @@ def number(entry: Entry, symbols: Symbols) -> float:
 def _constant(entry: Entry, node: Node) -> np.ndarray:
     if node.is_constant:
         return node.data
-    if entry.key.startswith(("sigma", "eps")):
-        raise entry.error(_STATE_DEPENDENT_NOISE)
-    raise entry.error("must be a constant: it may use parameters, but not variables")
+    raise entry.error(_NOT_CONSTANT)
 
 
 def array(entry: Entry, symbols: Symbols) -> np.ndarray:
@@ -47,17 +50,23 @@ def array(entry: Entry, symbols: Symbols) -> np.ndarray:
         raise entry.error("the list is empty")
     if not any(isinstance(row.value, list) for row in entry.value):
         return np.array([number(item, symbols) for item in entry.value])
-    rows: list[list[float]] = []
+    return np.array([[number(item, symbols) for item in row] for row in rows_of(entry)])
+
+
+def rows_of(entry: Entry) -> list[list[Entry]]:
+    """The entries of a matrix."""
+    assert isinstance(entry.value, list)
+    rows: list[list[Entry]] = []
     for row in entry.value:
         if not isinstance(row.value, list) or not row.value:
             raise row.error("each row of a matrix must be a list of numbers")
-        rows.append([number(item, symbols) for item in row.value])
+        rows.append(row.value)
         if len(rows[-1]) != len(rows[0]):
             raise row.error(
                 f"has {len(rows[-1])} numbers, but the first row has {len(rows[0])}. "
                 "Decimals take a point: 0.5."
             )
-    return np.array(rows)
+    return rows
 
 
 def declare(variables: Entry, parameters: dict[str, Entry]) -> Symbols:
@@ -167,10 +176,27 @@ def _per_coordinate(
         yield item, Term(graph.coordinate(position), formula(item, Scope(symbols)))
 
 
-def point(entry: Entry, symbols: Symbols) -> np.ndarray:
-    """A constant for each coordinate."""
-    values = np.zeros(symbols.dim)
-    for item, (target, value) in per_variable(entry, symbols):
-        first = target.data[0].first if target.indices else target.data
-        values[first : first + target.size] = _constant(item, value)
-    return values
+def start(entry: Entry, symbols: Symbols) -> np.ndarray | Start:
+    """A constant for each coordinate, or formulas of random numbers."""
+    symbols.draws, terms = 0, []
+    for item, term in per_variable(entry, symbols):
+        if graph.uses_state([term.value]) or graph.uses_time([term.value]):
+            raise item.error(_NOT_CONSTANT)
+        terms.append(term)
+    count, symbols.draws = symbols.draws, None
+    drawn = Drawn(Assembly(tuple(terms), symbols.dim), count)
+    is_random = not all(term.value.is_constant for term in terms)
+    return drawn if is_random else drawn.draw(np.random.default_rng(0), 1)[0]
+
+
+def periods(entry: Entry, symbols: Symbols) -> dict[int, tuple[float, float]]:
+    """The ranges of periodic variables, for each of their coordinates."""
+    found = {}
+    for text, item in entry.mapping("variables with ranges, as in {phi: [-pi, pi]}").items():
+        if (variable := symbols.variables.get(syntax.normalised(text))) is None:
+            raise item.error(f"{quoted(text)} is not among {listed(symbols.variables)}")
+        ends = array(item, symbols)
+        if ends.shape != (2,) or not ends[0] < ends[1]:
+            raise item.error("expected [low, high] with low < high, such as [-pi, pi]")
+        found |= {variable.offset + k: (ends[0], ends[1]) for k in range(variable.size)}
+    return found

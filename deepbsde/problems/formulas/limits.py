@@ -11,11 +11,7 @@ FORMULA_CHARACTERS = 50_000
 TOKENS = 100_000
 FORMULA_DEPTH = 40
 SUM_DEPTH = 4
-# Terms of one sum, or pairs of a double sum.
-TERMS = 1_000_000
 # Operations in all the formulas of a problem, counting every term of every sum.
 WORK = 30_000_000
-GENERATED_LINES = 50_000
-
-# A `LinearDrift` holds a dense matrix. A larger affine drift stays a formula.
-LINEAR_DIMENSION = 4096
+# Operations of one formula, counting a sum once.
+OPERATIONS = 50_000

@@ -7,10 +7,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from deepbsde.errors import InputError
-from deepbsde.problems.formulas import graph, limits, ranges
-from deepbsde.problems.formulas.graph import Index, Node, constant
+from deepbsde.graphs import graph, masks
+from deepbsde.graphs.graph import Index, Node, constant
+from deepbsde.graphs.operations import UNARY
+from deepbsde.problems.formulas import limits, ranges
 from deepbsde.problems.formulas.messages import listed, quoted, suggestion
-from deepbsde.problems.formulas.operations import UNARY
 from deepbsde.problems.formulas.symbols import Symbols, parameter_at, whole_numbers
 from deepbsde.problems.formulas.syntax import Tree
 
@@ -19,6 +20,7 @@ _CONSTANTS = {"pi": math.pi, "π": math.pi, "e": math.e}
 _ALIASES = {"ln": "log"} | {"arc" + name[1:]: name for name in ("asin", "acos", "atan", "atan2")}
 _BASES = {"log2": 2.0, "log10": 10.0}
 _BINARY = ("atan2", "pow", "hypot")
+_RANDOM = ("uniform", "normal")
 FUNCTIONS = (*UNARY, *_BASES, *_BINARY, *ranges.REDUCTIONS, *_ALIASES)
 
 
@@ -35,8 +37,8 @@ class Scope:
         """The scope inside a sum, or inside the formula for each entry of a vector."""
         if self.depth >= limits.SUM_DEPTH:
             raise InputError(f"sums are nested deeper than the limit of {limits.SUM_DEPTH}")
-        if size > limits.TERMS:
-            raise InputError(f"a sum has more than the limit of {limits.TERMS:,} terms")
+        if size > graph.MOST_TERMS:
+            raise InputError(f"a sum has more than the limit of {graph.MOST_TERMS:,} terms")
         index = Index(self.depth, size)
         indices = {key: value for key, value in self.indices.items() if key != ranges.UNNAMED}
         indices[name] = (index, first)
@@ -115,6 +117,10 @@ class Scope:
             return graph.coordinate(symbols.variables[name].offset)
         if name in symbols.parameters:
             return self._entries(name, [])
+        if name in symbols.formulas:
+            return symbols.formulas[name]
+        if name == "t" and name not in symbols.declared:
+            return graph.time()
         if name in _CONSTANTS and name not in symbols.declared:
             return constant(_CONSTANTS[name])
         raise self._unknown(name)
@@ -126,11 +132,9 @@ class Scope:
                 f"{name} cannot be used here: this must be a constant, made of numbers and of "
                 "parameters that are defined before it"
             )
-        if name in ("t", "time"):
-            return InputError(
-                "formulas that depend on time are not supported. To stop at a time, use horizon. "
-                f"Otherwise add {name} to the variables, with drift 1, sigma 0 and x0 0."
-            )
+        if name == "time":
+            hint = " in a file that does not declare t itself" * ("t" in symbols.declared)
+            return InputError(f"unknown name 'time'. The time since the start is t{hint}.")
         if name in FUNCTIONS:
             return InputError(f"{name} is a function: write {name}(...)")
         known = [*symbols.variables, *symbols.parameters, *filter(None, self.indices)]
@@ -166,6 +170,10 @@ class Scope:
 
     def _call(self, tree: Tree) -> Node:
         name = _ALIASES.get(tree.text, tree.text)
+        if name in _RANDOM and (
+            self.symbols.draws is not None or name not in self.symbols.declared
+        ):
+            return self._random(name, [self.value(part) for part in tree.parts])
         if name not in FUNCTIONS:
             hint = suggestion(name, FUNCTIONS)
             if name in self.symbols.declared:
@@ -190,6 +198,28 @@ class Scope:
         if name in _BASES:
             return self.apply("div", self.apply("log", *args), constant(math.log(_BASES[name])))
         return self.apply(name, *args)
+
+    def _random(self, name: str, args: list[Node]) -> Node:
+        """A new random number for each term of the sums and vectors around it."""
+        if (first := self.symbols.draws) is None:
+            raise InputError(f"{name}(...) draws a random number, which only x0 may do")
+        if len(args) != 2:
+            names = "low, high" if name == "uniform" else "mean, sd"
+            raise InputError(f"write {name}({names}), in quotes if it stands inside [ ] or {{ }}")
+        width = args[1] - args[0] if name == "uniform" else args[1]
+        if width.is_constant and (width.data < 0).any():
+            cause = "high is less than low" if name == "uniform" else "sd is negative"
+            raise InputError(f"in {name}(...), {cause}")
+        indices = tuple(sorted({index for index, _ in self.indices.values()}))
+        shape = [index.size for index in indices]
+        self.symbols.draws = first + math.prod(shape)
+        if self.symbols.draws > graph.MOST_TERMS:
+            raise InputError(f"more than the limit of {graph.MOST_TERMS:,} random numbers")
+        table = np.arange(first, self.symbols.draws).reshape(shape)
+        draw = graph.beside("draws", graph.gather(table, indices))
+        if name == "uniform":
+            draw = 0.5 * self.apply("erfc", draw * -math.sqrt(0.5))
+        return args[0] + width * draw
 
     def _squared_norm(self, call: Tree) -> Node:
         def squared(part: Tree) -> Tree:
@@ -219,35 +249,42 @@ class Scope:
                 f"{call.text} has nothing to run over. Use a vector, as in {call.text}(x[i]), or "
                 "add a range such as i = 1..n."
             )
-        inner, axes = self, []
+        # In sum(…, j = i+1..n) with no i around it, i runs over its whole vector.
+        named = {part.text for part in stated} | set(self.indices) | self.symbols.declared
+        in_bounds = {name for part in stated for end in part.parts for name in ranges.names_in(end)}
+        used = dict.fromkeys(name for name, _ in ranges.uses(body, self.symbols))
+        stated = [*(Tree("name", n) for n in used if n in in_bounds and n not in named), *stated]
+        inner, axes, kept = self, [], constant(1)
         for part in stated:
-            inner, index = inner.over(part.text, *inner._range(part, body))
+            low, high = inner._bounds(part, body)
+            first, last = int(low.data.min()), int(high.data.max())
+            if last < first:
+                raise InputError(f"the range {part.text} = {first}..{last} is empty")
+            # A range that follows an outer index is the widest one, with terms left out.
+            varying = [(sign, end) for sign, end in ((">=", low), ("<=", high)) if end.indices]
+            inner, index = inner.over(part.text, first, last - first + 1)
+            for sign, end in varying:
+                kept = kept * inner.apply(sign, inner._counter(part.text), end)
             axes.append(index)
         node = inner.value(body)
-        node = self.apply("neg", node) if call.text == "min" else node
-        for index in reversed(axes):
-            node = graph.reduce("sum" if call.text in ("sum", "mean") else "largest", node, index)
+        if call.text in ("max", "min"):
+            sign = -1 if call.text == "min" else 1
+            return sign * masks.masked("largest", sign * node, axes, kept)
+        total = masks.masked("sum", node, axes, kept)
         if call.text == "mean":
-            return self.apply("div", node, constant(math.prod(index.size for index in axes)))
-        return self.apply("neg", node) if call.text == "min" else node
+            return self.apply("div", total, masks.masked("sum", constant(1), axes, kept))
+        return total
 
-    def _range(self, part: Tree, body: Tree) -> tuple[int, int]:
-        """The first value of an index, and how many it takes."""
+    def _bounds(self, part: Tree, body: Tree) -> tuple[Node, Node]:
+        """The first and last value of an index. They may depend on the indices around it."""
         name = part.text
         if name in self.symbols.declared:
             raise InputError(f"{name} is a variable or a parameter; give the index another name")
         if part.kind == "name":
-            return 1, ranges.implied_size(name, body, self.symbols)
-        bounds = [self.value(bound) for bound in part.parts]
-        if any(bound.indices for bound in bounds):
-            raise InputError(
-                f"the range of {name} cannot depend on another index. "
-                f"Run over all of it, and multiply by a condition such as ({name} > i)."
-            )
-        first, last = (int(whole_numbers(bound, name)) for bound in bounds)
-        if last < first:
-            raise InputError(f"the range {name} = {first}..{last} is empty")
-        return first, last - first + 1
+            return constant(1), constant(ranges.implied_size(name, body, self.symbols))
+        ends = [self.value(bound) for bound in part.parts]
+        low, high = (constant(whole_numbers(end, name), end.indices) for end in ends)
+        return low, high
 
 
 def require_condition(tree: Tree) -> None:

@@ -1,6 +1,5 @@
 """Assemble a `Problem` from the keys of a problem file."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,18 +7,24 @@ import numpy as np
 import torch
 
 from deepbsde.errors import InputError
-from deepbsde.problems.formulas import conditions, declarations, document, limits, structure, syntax
-from deepbsde.problems.formulas.derivatives import gradient
+from deepbsde.graphs.derivatives import gradient
+from deepbsde.graphs.graph import Assembly, Node, Term, apply, uses_state, whole_state
+from deepbsde.problems import structure
+from deepbsde.problems.formulas import conditions, declarations, document, limits, syntax
 from deepbsde.problems.formulas.document import Entry
 from deepbsde.problems.formulas.meaning import Scope
 from deepbsde.problems.formulas.overrides import override
 from deepbsde.problems.formulas.symbols import Symbols
 from deepbsde.problems.formulas.text import clean
-from deepbsde.problems.functions import Native
-from deepbsde.problems.problem import Problem
+from deepbsde.problems.functions import Formula, Native
+from deepbsde.problems.noise import Noise, constant_noise, varying_noise
+from deepbsde.problems.problem import Problem, trial_starts
 from deepbsde.problems.stops import Horizon, Stop
 
-_OPTIONAL = ("parameters", "drift", "potential", "sigma", "eps", "stop", "horizon")
+_OPTIONAL = (
+    *("parameters", "drift", "potential", "sigma", "eps", "calculus"),
+    *("stop", "horizon", "reflect", "wrap", "features"),
+)
 _KEYS = ("variables", *_OPTIONAL, "running_cost", "x0")
 
 
@@ -68,8 +73,11 @@ def _problem(root: Entry, overrides: Mapping[str, Any]) -> Problem:
     if "sigma" not in fields and "eps" not in fields:
         raise root.error("the noise is missing: give sigma, or eps for sigma = sqrt(2*eps)")
 
-    sigma = _sigma(fields, symbols)
-    reader = _Reader(symbols, declarations.point(fields["x0"], symbols))
+    eps = _read_eps(fields["eps"], symbols) if "eps" in fields else None
+    start = declarations.start(fields["x0"], symbols)
+    with fields["x0"].blamed():
+        reader = _Reader(symbols, trial_starts(start)[0])
+    noise = reader.noise(fields["sigma"]) if eps is None else reader.from_eps(fields["eps"], eps)
     drift = reader.drift(fields)
     running_cost = reader.cost(fields.get("running_cost"))
     if isinstance(running_cost, Native):
@@ -83,15 +91,35 @@ def _problem(root: Entry, overrides: Mapping[str, Any]) -> Problem:
             "no cost is given but 0, so the answer would be 0. Add running_cost: 1 for the mean "
             "stopping time, or cost: 1 to a stop for the probability of ending there."
         )
+    calculus = fields["calculus"].text("ito or stratonovich") if "calculus" in fields else "ito"
+    if (calculus := calculus.strip().lower().replace("ô", "o")) not in ("ito", "stratonovich"):
+        raise fields["calculus"].error(f"expected ito or stratonovich, got {calculus!r}")
     with root.blamed():
-        return Problem(
-            x0=reader.x0,
-            sigma=sigma,
+        problem = Problem(
+            x0=start,
+            sigma=noise,
+            calculus=calculus,
             drift=drift,
-            stop=stops,
+            stop=[stop for pieces in stops for stop in pieces],
             running_cost=running_cost,
             horizon=horizon,
+            reflect=[
+                level for item in _items(fields.get("reflect")) for level in reader.levels(item)
+            ],
+            wrap=declarations.periods(fields["wrap"], symbols) if "wrap" in fields else None,
+            features=[reader.feature(item) for item in _items(fields.get("features"))],
         )
+    problem.origins = [i for i, pieces in enumerate(stops) for _ in pieces]
+    problem.names = [
+        f"{v.name}[{k + 1}]" if v.is_vector else v.name
+        for v in symbols.variables.values()
+        for k in range(v.size)
+    ]
+    return problem
+
+
+def _items(entry: Entry | None) -> list[Entry]:
+    return [] if entry is None else entry.value if isinstance(entry.value, list) else [entry]
 
 
 def _positive(entry: Entry, symbols: Symbols) -> float:
@@ -101,28 +129,15 @@ def _positive(entry: Entry, symbols: Symbols) -> float:
     return value
 
 
-def _sigma(fields: dict[str, Entry], symbols: Symbols) -> np.ndarray:
-    if "eps" in fields:
-        eps = _positive(fields["eps"], symbols)
-        if "eps" not in symbols.declared:
-            symbols.declared.add("eps")
-            symbols.parameters["eps"] = np.array(eps)
-        return np.array(math.sqrt(2 * eps))
-    entry, dim = fields["sigma"], symbols.dim
-    rows = entry.value if isinstance(entry.value, list) else []
-    is_by_variable = len(rows) == len(symbols.variables) != dim
-    if any(isinstance(row.value, list) for row in rows) and not is_by_variable:
-        sigma = declarations.array(entry, symbols)
-        if sigma.shape != (dim, dim):
-            raise entry.error(
-                f"the matrix must be {dim} × {dim}, got {sigma.shape[0]} × {sigma.shape[1]}. "
-                "Decimals take a point, and columns of zeros stand for fewer sources of noise."
-            )
-    else:
-        sigma = declarations.point(entry, symbols)
-    if not sigma.any():
-        raise entry.error("is zero: there is no noise to average over")
-    return sigma
+def _read_eps(entry: Entry, symbols: Symbols) -> Node:
+    """Read eps, and let other formulas use that name."""
+    eps = declarations.formula(entry, Scope(symbols))
+    if eps.is_constant:
+        _positive(entry, symbols)
+    if "eps" not in symbols.declared:
+        symbols.declared.add("eps")
+        symbols.formulas["eps"] = eps
+    return eps
 
 
 class _Reader:
@@ -130,7 +145,48 @@ class _Reader:
 
     def __init__(self, symbols: Symbols, x0: np.ndarray) -> None:
         self.symbols, self.scope, self.dim, self.x0 = symbols, Scope(symbols), symbols.dim, x0
-        self.has_cost = False
+        self.has_cost, self.pieces = False, 0
+
+    def from_eps(self, entry: Entry, eps: Node) -> Noise:
+        if not (at_start := Formula(eps)(torch.from_numpy(self.x0)[None]).item()) >= 0:
+            raise entry.error(f"is {at_start:g} at x0, and a variance cannot be negative")
+        entries = Assembly((Term(whole_state(self.dim), apply("sqrt", 2 * eps)),), self.dim)
+        with entry.blamed():
+            return varying_noise(Formula(entries), (self.dim,), self.x0)
+
+    def noise(self, entry: Entry) -> Noise:
+        dim, rows = self.dim, entry.value if isinstance(entry.value, list) else []
+        is_by_variable = len(rows) == len(self.symbols.variables) != dim
+        shape: tuple[int, ...] = (dim,)
+        if any(isinstance(row.value, list) for row in rows) and not is_by_variable:
+            matrix = declarations.rows_of(entry)
+            if (shape := (len(matrix), len(matrix[0])))[0] != dim:
+                raise entry.error(
+                    f"the matrix must have {dim} rows, one for each coordinate, and a column for "
+                    f"each source of noise; got {shape[0]} × {shape[1]}"
+                )
+            items = [item for row in matrix for item in row]
+            numbers = [syntax.plain_number(item.text()) for item in items]
+            if None not in numbers and any(numbers):
+                return constant_noise(np.reshape(numbers, shape), dim)
+            entries = Assembly.of([declarations.formula(item, self.scope) for item in items])
+        else:
+            terms = declarations.per_variable(entry, self.symbols)
+            entries = Assembly(tuple(term for _, term in terms), dim)
+        if all(root.number == 0 for root in entries.roots):
+            raise entry.error("is zero: there is no noise to average over")
+        sigma = Formula(entries)
+        if not sigma(torch.from_numpy(self.x0)[None]).isfinite().all():
+            raise entry.error(
+                "is NaN or infinite at x0: look for a negative variance under a root, "
+                "or a division by zero"
+            )
+        return varying_noise(sigma, shape, self.x0)
+
+    def feature(self, entry: Entry) -> Native:
+        feature = Formula(declarations.formula(entry, self.scope))
+        self.require_finite(entry, feature)
+        return feature
 
     def require_finite(self, entry: Entry, function: Native, what: str = "is") -> None:
         if not function(torch.from_numpy(self.x0)[None]).isfinite().all():
@@ -149,7 +205,7 @@ class _Reader:
             else:
                 terms = [term for _, term in declarations.per_variable(entry, self.symbols)]
                 is_shared = isinstance(entry.value, str) and len(terms) > 1
-                if is_shared and not all(term.value.is_constant for term in terms):
+                if is_shared and uses_state(term.value for term in terms):
                     raise InputError(f"give a list of {len(terms)} formulas, one for each variable")
             drift = structure.as_drift(terms, self.dim)
         if drift is not None:
@@ -160,28 +216,33 @@ class _Reader:
         if entry is None:
             return 0.0
         self.has_cost |= syntax.plain_number(entry.text()) != 0
-        with entry.blamed():
-            return structure.as_cost(declarations.formula(entry, self.scope), self.dim)
+        node = declarations.formula(entry, self.scope)
+        return Formula(node) if node.number is None else node.number
 
-    def stops(self, entry: Entry) -> list[Stop]:
-        stops: list[Stop] = []
-        for item in entry.value if isinstance(entry.value, list) else [entry]:
+    def stops(self, entry: Entry) -> list[list[Stop]]:
+        """The pieces of each stop."""
+        stops = []
+        for item in _items(entry):
             is_short = isinstance(item.value, str)
             fields = {"where": item} if is_short else item.fields(("where", "cost"), ("where",))
-            where, cost = fields["where"], self.cost(fields.get("cost"))
-            with where.blamed():
-                tree = self.symbols.parse(where.text("a condition, such as x >= 1"))
-                nodes = conditions.levels(tree, self.scope)
-                if len(stops) + len(nodes) > limits.STOPS:
-                    raise InputError(
-                        f"more than the limit of {limits.STOPS} stop sets. "
-                        "For many walls, use a vector: max(abs(x)) >= 1."
-                    )
-                for node in nodes:
-                    level = structure.as_level(node, self.dim)
-                    self.require_finite(where, level)
-                    stops.append(Stop(level, cost))
+            cost = self.cost(fields.get("cost"))
+            stops.append([Stop(level, cost) for level in self.levels(fields["where"])])
         return stops
+
+    def levels(self, where: Entry) -> list[Native]:
+        with where.blamed():
+            tree = self.symbols.parse(where.text("a condition, such as x >= 1"))
+            nodes = conditions.levels(tree, self.scope)
+            self.pieces += len(nodes)
+            if self.pieces > limits.STOPS:
+                raise InputError(
+                    f"more than the limit of {limits.STOPS} stop sets. "
+                    "For many walls, use a vector: max(abs(x)) >= 1."
+                )
+            levels = [structure.as_level(node, self.dim) for node in nodes]
+        for level in levels:
+            self.require_finite(where, level)
+        return levels
 
     def horizon(self, entry: Entry) -> Horizon:
         is_short = isinstance(entry.value, str)

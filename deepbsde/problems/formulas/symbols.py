@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from deepbsde.errors import InputError
-from deepbsde.problems.formulas import graph, limits, syntax
-from deepbsde.problems.formulas.graph import Node, Run
+from deepbsde.graphs import graph
+from deepbsde.graphs.graph import Node, Run
+from deepbsde.problems.formulas import limits, syntax
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,11 @@ class Symbols:
     declared: set[str] = field(default_factory=set)
     parameters: dict[str, np.ndarray] = field(default_factory=dict)
     variables: dict[str, Variable] = field(default_factory=dict)
+    # Names that stand for a formula, as `eps` does when it varies.
+    formulas: dict[str, Node] = field(default_factory=dict)
     dim: int = 0
+    # Standard normals that x0 has asked for, or None wherever nothing may be random.
+    draws: int | None = None
     tokens: int = 0
     work: int = 0
 

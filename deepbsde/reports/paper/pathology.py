@@ -7,12 +7,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from deepbsde.api.solution import experiment_of
 from deepbsde.api.solving import solve
-from deepbsde.estimators.interval import Tally
 from deepbsde.estimators.samples import FreeEnergy
+from deepbsde.estimators.tally import Tally
 from deepbsde.networks.rollout import Refresh, roll_out
 from deepbsde.paths.engine import Engine
-from deepbsde.paths.normals import Stream, stream_key
+from deepbsde.paths.noise import Stream, stream_key
 from deepbsde.paths.pilot import run_pilot
 from deepbsde.paths.settings import Simulation
 from deepbsde.paths.threads import serial_torch
@@ -89,12 +90,12 @@ def _mean(sample: np.ndarray, plain_variance: float) -> Row:
 def _risk_sensitive(
     engine: Engine, key: int, size: Pathology, seed: int
 ) -> tuple[np.ndarray, np.ndarray, Row]:
-    guide = solve(DISC, size.alpha, seed=seed, max_steps=size.training_steps)._guide
+    guide = experiment_of(solve(DISC, size.alpha, seed=seed, max_steps=size.training_steps)).guide
     with serial_torch():
         refresh = Refresh(_LEARNED_HOLD, 64)
         paths = roll_out(engine, key, range(size.paths), guide, refresh, controlled=True)
     # With β left at 0 this is the bare weight, like the other controls' samples.
-    tally = Tally(FreeEnergy("free_energy", "is", alpha=size.alpha).centred(paths))
+    tally = Tally(FreeEnergy("free_energy", "is", alpha=size.alpha).centred(paths), DISC)
     tally.add(paths)
     answer, samples = tally.estimator.answer, tally.samples
     numbers = {

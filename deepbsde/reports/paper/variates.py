@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepbsde.api.solution import Solution
+from deepbsde.api.solution import Solution, experiment_of
 from deepbsde.errors import DeepBSDEError
 from deepbsde.estimators.samples import Mean
 from deepbsde.networks.rollout import Outcomes, Refresh, roll_out
-from deepbsde.paths.normals import Stream, stream_key
+from deepbsde.paths.noise import Stream, stream_key
 from deepbsde.paths.scheme import Scheme
 from deepbsde.paths.segments import Segment
 from deepbsde.paths.threads import parallel_map, serial_torch
@@ -83,7 +83,7 @@ def _simulate(
         sums[segment.start.number - numbers.start] += terms.numpy()
 
     refresh = Refresh(math.inf, round(size.hold / size.dt))
-    paths = roll_out(engine, key, numbers, solution._guide, refresh, watch=add)
+    paths = roll_out(engine, key, numbers, experiment_of(solution).guide, refresh, observer=add)
     if (paths.stop < 0).any():
         raise DeepBSDEError(f"Not every path reached the boundary at dt = {size.dt:g}")
     return paths, sums

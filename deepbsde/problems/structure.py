@@ -12,44 +12,46 @@ import torch
 from torch import Tensor
 
 from deepbsde.errors import InputError
-from deepbsde.problems.formulas import limits
-from deepbsde.problems.formulas.derivatives import gradient
-from deepbsde.problems.formulas.graph import Node, Term, apply, constant
-from deepbsde.problems.formulas.natives import ScalarFormula, VectorFormula
-from deepbsde.problems.functions import LinearDrift, Native, Sphere
+from deepbsde.graphs import graph
+from deepbsde.graphs.derivatives import gradient
+from deepbsde.graphs.graph import Assembly, Node, Term
+from deepbsde.problems.functions import Constant, Formula, Function, LinearDrift, Native, Sphere
 
+# A `LinearDrift` holds a dense matrix. A larger affine drift stays a formula.
+MOST_LINEAR_DIMENSIONS = 4096
 _NUMBERS_PER_BATCH = 2**21
 _ROUNDING = 1e-13
 
 
-def as_cost(node: Node, dim: int) -> float | Native:
-    return ScalarFormula(node, dim) if node.number is None else node.number
+def simplest_cost(cost: Function) -> Function:
+    if isinstance(cost, Formula) and isinstance(cost.output, Node) and cost.output.is_constant:
+        return Constant(float(cost.output.data))
+    return cost
 
 
 def as_drift(terms: Sequence[Term], dim: int) -> Native | None:
-    terms = [term for term in terms if term.value.number != 0]
-    if not terms:
+    written = Assembly(tuple(term for term in terms if term.value.number != 0), dim)
+    if not written.terms:
         return None
-    drift = VectorFormula(terms, dim)
-    if dim > limits.LINEAR_DIMENSION or any(term.value.degree > 1 for term in terms):
+    drift = Formula(written)
+    if dim > MOST_LINEAR_DIMENSIONS or drift.timed or max(r.degree for r in written.roots) > 1:
         return drift
     matrix = np.empty((dim, dim))
-    batch = max(1, _NUMBERS_PER_BATCH // drift.width)
+    batch = max(1, _NUMBERS_PER_BATCH // max(dim, drift.program.widest))
     for start in range(0, dim, batch):
         rows = torch.from_numpy(np.eye(min(batch, dim - start), dim, start))
         matrix[start : start + batch] = _times_jacobian(rows, drift)
     offset = _at(drift, np.zeros(dim))
-    return LinearDrift(matrix, offset) if matrix.any() or offset.any() else None
+    return LinearDrift(matrix, offset, written) if matrix.any() or offset.any() else None
 
 
 def as_level(node: Node, dim: int) -> Native:
-    terms = gradient(node)
-    if not terms:
+    if not gradient(node) and (graph.uses_state([node]) or node.degree > 1):
         raise InputError(
             "the condition has no slope in the variables, so its boundary cannot be located. "
             "Compare continuous expressions, as in x >= 1."
         )
-    return (dim > 1 and _sphere(node, dim)) or ScalarFormula(node, dim, terms)
+    return as_sphere(node, dim) or Formula(node)
 
 
 def _at(function: Native, point: np.ndarray) -> np.ndarray:
@@ -62,14 +64,14 @@ def _times_jacobian(rows: Tensor, affine: Native) -> np.ndarray:
         value = affine(x)
         if not value.requires_grad:
             return np.zeros(rows.shape)
-        return torch.autograd.grad(value, x, rows)[0].numpy()
+        return torch.autograd.grad((value * rows.clone()).sum(), x)[0].numpy()
 
 
-def _sphere(level: Node, dim: int) -> Sphere | None:
+def as_sphere(level: Node, dim: int) -> Sphere | None:
     level = _without_root(level)
-    if level.degree != 2:
+    if dim == 1 or level.degree != 2 or graph.uses_time([level]):
         return None
-    slope = VectorFormula(gradient(level), dim)
+    slope = Formula(Assembly(tuple(gradient(level)), dim))
     # A generic vector is an eigenvector of the Hessian only if every vector is.
     probe = np.random.default_rng(0).uniform(1, 2, (1, dim))
     with np.errstate(all="ignore"):
@@ -79,15 +81,15 @@ def _sphere(level: Node, dim: int) -> Sphere | None:
         if not (curvature and np.allclose(ratios, curvature, rtol=_ROUNDING, atol=0)):
             return None
         center = -_at(slope, np.zeros(dim)) / curvature + 0.0
-    squared_radius = -2 * float(_at(ScalarFormula(level, dim), center)) / curvature
+    squared_radius = -2 * float(_at(Formula(level), center)) / curvature
     if not 0 < squared_radius < math.inf:
         return None
     return Sphere(math.sqrt(squared_radius), 1 if curvature < 0 else -1, center)
 
 
-def _without_root(level: Node) -> Node:
-    """For a·√q + b, a polynomial with the same sign. Any other level is returned as it is."""
-    core, scale, shift = level, 1.0, 0.0
+def peeled(node: Node) -> tuple[Node, float, float]:
+    """The core, scale and shift for which `node` is scale·core + shift."""
+    core, scale, shift = node, 1.0, 0.0
     while core.op in ("add", "sub", "mul", "neg"):
         first, last = core.args[0], core.args[-1]
         if core.op == "neg":
@@ -95,13 +97,19 @@ def _without_root(level: Node) -> Node:
         elif core.op == "sub" and last.number is not None:
             core, shift = first, shift - scale * last.number
         elif first.number is None:
-            return level
+            break
         elif core.op == "mul":
             core, scale = last, scale * first.number
         else:
             shift += scale * first.number
             core, scale = last, -scale if core.op == "sub" else scale
+    return core, scale, shift
+
+
+def _without_root(level: Node) -> Node:
+    """For a·√q + b, a polynomial with the same sign. Any other level is returned as it is."""
+    core, scale, shift = peeled(level)
     if core.op != "sqrt" or not scale or not 0 < (radius := -shift / scale) < 1e150:
         return level
-    excess = apply("sub", core.args[0], constant(radius * radius))
-    return excess if scale > 0 else apply("neg", excess)
+    excess = core.args[0] - radius * radius
+    return excess if scale > 0 else -excess

@@ -7,7 +7,7 @@ made, so 9^9^9 overflows at once.
 
 import math
 import weakref
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,9 +15,11 @@ import numpy as np
 import torch
 
 from deepbsde.errors import InputError
-from deepbsde.problems.formulas import limits
-from deepbsde.problems.formulas.operations import OPERATIONS
+from deepbsde.graphs.operations import OPERATIONS
 
+# Terms of one sum, or pairs of a double sum.
+MOST_TERMS = 1_000_000
+STATE_LEAVES = ("coordinate", "element", "gather")
 _LARGEST_PRODUCT = 64
 
 
@@ -38,19 +40,29 @@ class Run(NamedTuple):
     wall: float = 0.0
 
 
+def _operator(op: str, *, swapped: bool = False) -> Callable[..., "Node"]:
+    def method(*args: "Node | float") -> "Node":
+        nodes = [arg if isinstance(arg, Node) else constant(arg) for arg in args]
+        return apply(op, *(nodes[::-1] if swapped else nodes))
+
+    return method
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Node:
     """An elementwise operation, or one of the following with its `data`.
 
     constant: an array with one axis for each index. coordinate: a position in x.
-    element: the runs of positions along one index. sum, largest: the index that is reduced.
+    element: the runs of positions along one index. gather: a position for each term, as bytes.
+    input: the name of a number. beside: the name of a vector, and the leaf whose positions it is
+    read at. sum, largest: the index that is reduced.
     """
 
     op: str
     args: tuple["Node", ...]
     data: Any
     indices: tuple[Index, ...]
-    # As a polynomial in x; infinite for anything else.
+    # As a polynomial in x and the time; infinite for anything else.
     degree: float
 
     @property
@@ -65,12 +77,62 @@ class Node:
     def size(self) -> int:
         return math.prod(index.size for index in self.indices)
 
+    @property
+    def is_reduction(self) -> bool:
+        return self.op in ("sum", "largest")
+
+    @property
+    def roots(self) -> list["Node"]:
+        return [self]
+
+    __add__, __radd__ = _operator("add"), _operator("add", swapped=True)
+    __sub__, __rsub__ = _operator("sub"), _operator("sub", swapped=True)
+    __mul__, __rmul__ = _operator("mul"), _operator("mul", swapped=True)
+    __truediv__, __rtruediv__ = _operator("div"), _operator("div", swapped=True)
+    __neg__, __abs__ = _operator("neg"), _operator("abs")
+
+    def __deepcopy__(self, _: Any) -> "Node":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A flat list, since a long sum is too deep for pickle's recursion.
+        slots = {node: slot for slot, node in enumerate(in_order([self]))}
+        rows = [(n.op, [slots[a] for a in n.args], n.data, n.indices, n.degree) for n in slots]
+        return _unpickled, (rows,)
+
+
+def _unpickled(rows: list[tuple[Any, ...]]) -> Node:
+    nodes: list[Node] = []
+    for op, args, *rest in rows:
+        nodes.append(_node(op, tuple(nodes[slot] for slot in args), *rest))
+    return nodes[-1]
+
 
 class Term(NamedTuple):
     """Add `value` to the entries of a vector result that `target` would read from x."""
 
     target: Node
     value: Node
+
+
+class Assembly(NamedTuple):
+    """A vector of `size` entries, as a sum of terms."""
+
+    terms: tuple[Term, ...]
+    size: int
+
+    @classmethod
+    def of(cls, entries: Sequence[Node]) -> "Assembly":
+        terms = (Term(coordinate(k), node) for k, node in enumerate(entries) if node.number != 0)
+        return cls(tuple(terms), len(entries))
+
+    @property
+    def roots(self) -> list[Node]:
+        return [term.value for term in self.terms]
+
+    def with_values(self, values: Iterable[Node]) -> "Assembly":
+        terms = (Term(old.target, new) for old, new in zip(self.terms, values, strict=True))
+        return Assembly(tuple(term for term in terms if term.value.number != 0), self.size)
 
 
 _NODES: weakref.WeakValueDictionary[Any, Node] = weakref.WeakValueDictionary()
@@ -104,8 +166,38 @@ def time() -> Node:
 
 
 def scalar_input(name: str) -> Node:
-    """A number that each path brings beside its state. No formula is a polynomial in one."""
-    return _node("input", (), name, (), math.inf)
+    """A number that each path brings beside its state."""
+    return _node("input", (), name, (), 1)
+
+
+def beside(name: str, leaf: Node) -> Node:
+    """What `leaf` would read if the vector `name` were the state. Beyond a fixed end it is 0."""
+    return _node("beside", (), (name, leaf), leaf.indices, 1)
+
+
+def gather(table: np.ndarray, indices: tuple[Index, ...]) -> Node:
+    """The coordinates at the positions in `table`, which has one axis for each index."""
+    if not indices:
+        return coordinate(int(table))
+    return _node("gather", (), np.asarray(table, np.int64).tobytes(), indices, 1)
+
+
+def whole_state(size: int) -> Node:
+    return element(Index(0, size), [Run(0, size, 0)])
+
+
+def positions(leaf: Node) -> np.ndarray:
+    """Where in the state each term of a leaf lies, or −1 beyond a fixed end."""
+    if leaf.op == "coordinate":
+        return np.array(leaf.data)
+    if leaf.op == "gather":
+        return np.frombuffer(leaf.data, np.int64).reshape([index.size for index in leaf.indices])
+    return np.concatenate(
+        [
+            np.full(stop - start, -1) if first is None else first + stride * np.arange(stop - start)
+            for start, stop, first, stride, _ in leaf.data
+        ]
+    )
 
 
 def element(index: Index, runs: Sequence[Run]) -> Node:
@@ -114,8 +206,8 @@ def element(index: Index, runs: Sequence[Run]) -> Node:
 
 def joint_indices(nodes: Iterable[Node]) -> tuple[Index, ...]:
     indices = tuple(sorted({index for node in nodes for index in node.indices}))
-    if math.prod(index.size for index in indices) > limits.TERMS:
-        raise InputError(f"nested sums have more than the limit of {limits.TERMS:,} terms")
+    if math.prod(index.size for index in indices) > MOST_TERMS:
+        raise InputError(f"nested sums have more than the limit of {MOST_TERMS:,} terms")
     return indices
 
 
@@ -130,6 +222,8 @@ def apply(op: str, *args: Node) -> Node:
     if all(arg.is_constant for arg in args):
         values = [torch.from_numpy(aligned(arg, indices)) for arg in args]
         return constant(OPERATIONS[op].torch(*values).numpy(), indices)
+    if op == "select" and args[0].number is not None:
+        return args[1] if args[0].number else args[2]
     if op in ("add", "mul") and args[1].is_constant:
         args = args[::-1]
     return _simplified(op, args[0], args[-1]) or _node(op, args, None, indices, _degree(op, args))
@@ -152,6 +246,8 @@ def _simplified(op: str, a: Node, b: Node) -> Node | None:
         return apply("neg", b)
     if op == "div" and b.is_constant:
         return apply("mul", apply("div", constant(1), b), a)
+    if op == "abs" and a.op in ("abs", "square", "sqrt", "exp"):
+        return a
     if op == "pow" and b.number is not None:
         return _power(a, b.number)
     return _product(a, b) if op == "mul" else None
@@ -177,7 +273,7 @@ def _power(base: Node, exponent: float) -> Node | None:
     if exponent < 2:
         return base if exponent else constant(1)
     # Undoing the root keeps norm(x)^2 a polynomial. Other roots must stay NaN below zero.
-    if base.op == "sqrt" and _is_sum_of_squares(base.args[0]):
+    if base.op == "sqrt" and is_sum_of_squares(base.args[0]):
         square = base.args[0]
     else:
         square = base.args[0] if base.op == "abs" else base
@@ -186,7 +282,7 @@ def _power(base: Node, exponent: float) -> Node | None:
     return apply("mul", even, base) if exponent % 2 else even
 
 
-def _is_sum_of_squares(node: Node) -> bool:
+def is_sum_of_squares(node: Node) -> bool:
     pending, seen = [node], set()
     while pending:
         if (node := pending.pop()) in seen:
@@ -216,14 +312,37 @@ def reduce(op: str, body: Node, index: Index) -> Node:
     return _node(op, (body,), index, rest, body.degree if op == "sum" else math.inf)
 
 
-def in_order(roots: Iterable[Node]) -> list[Node]:
-    """Every node under `roots` once, after its arguments. Long sums are too deep to recurse."""
+def in_order(roots: Iterable[Node], known: Container[Node] = ()) -> list[Node]:
+    """Every node under `roots` once, after its arguments, short of those that are `known`.
+
+    Long sums are too deep to recurse.
+    """
     done: dict[Node, None] = {}
     pending = [(root, False) for root in roots][::-1]
     while pending:
         node, ready = pending.pop()
         if ready:
             done[node] = None
-        elif node not in done:
+        elif node not in done and node not in known:
             pending += [(node, True), *((arg, False) for arg in reversed(node.args))]
     return list(done)
+
+
+def uses_time(roots: Iterable[Node]) -> bool:
+    return any(node.op == "input" for node in in_order(roots))
+
+
+def uses_state(roots: Iterable[Node]) -> bool:
+    return any(node.op in STATE_LEAVES for node in in_order(roots))
+
+
+def rewritten(roots: Sequence[Node], change: Callable[[Node], Node]) -> list[Node]:
+    """`roots` with `change` applied to every node, from the leaves up."""
+    new: dict[Node, Node] = {}
+    for node in in_order(roots):
+        args = [new[arg] for arg in node.args]
+        if node.is_reduction:
+            new[node] = change(reduce(node.op, args[0], node.data))
+        else:
+            new[node] = change(apply(node.op, *args) if args else node)
+    return [new[root] for root in roots]

@@ -1,0 +1,31 @@
+"""What a command does to its own process to start and end sooner. The library does none of it."""
+
+import contextlib
+import ctypes
+import gc
+import sys
+from collections.abc import Iterator
+
+# glibc's M_TRIM_THRESHOLD and M_MMAP_THRESHOLD, with the bytes that they are set to.
+_ALLOCATOR = {-1: 1 << 27, -3: 1 << 25}
+
+
+@contextlib.contextmanager
+def importing() -> Iterator[None]:
+    """Imports make millions of objects and no garbage, so searching them for any is wasted."""
+    was_enabled, modules = gc.isenabled(), len(sys.modules)
+    gc.disable()
+    try:
+        yield
+    finally:
+        if len(sys.modules) > modules:
+            gc.freeze()
+        if was_enabled:
+            gc.enable()
+
+
+def keep_memory() -> None:
+    """Have freed arrays reused, where glibc would return each to the system and fault it back."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        for option, size in _ALLOCATOR.items():
+            mallopt(option, size)

@@ -1,0 +1,88 @@
+"""The closed list of elementwise operations, each for torch and for lanes."""
+
+import functools
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from deepbsde.lanes import maths
+from deepbsde.lanes.builder import Lane
+
+
+@dataclass(frozen=True)
+class Operation:
+    torch: Callable[..., Any]
+    lanes: Callable[..., Lane]
+
+
+def _sqrt(a: Tensor) -> Tensor:
+    if not a.requires_grad and not torch.compiler.is_compiling():
+        return a.sqrt()
+    # The slope at 0 is taken as 0, so that a norm has a finite gradient at the origin.
+    zero = a == 0
+    return a.masked_fill(zero, 1.0).sqrt().masked_fill(zero, 0.0)
+
+
+def _inverse(a: Tensor) -> Tensor:
+    zero = a == 0
+    return a.masked_fill(zero, 1.0).reciprocal().masked_fill(zero, 0.0)
+
+
+def _both(function: Callable[..., Any]) -> Operation:
+    return Operation(function, function)
+
+
+def _indicator(compare: Callable[..., Any]) -> Operation:
+    return Operation(
+        lambda a, b: compare(a, b).to(a.dtype), lambda a, b: _where(compare(a, b), 1.0, 0.0)
+    )
+
+
+def _where(condition: Lane, a: Any, b: Any) -> Lane:
+    return condition.builder.where(condition, a, b)
+
+
+_IN_LANES = ("exp", "log", "sin", "cos", "tan", "atan", "sinh", "cosh", "tanh")
+_FROM_LIBRARY = ("asin", "acos", "asinh", "acosh", "atanh", "erf", "erfc")
+
+# The functions of one argument that a formula may call.
+UNARY = (*_IN_LANES, *_FROM_LIBRARY, "sqrt", "abs", "sign")
+# These take a Python number for either argument.
+ARITHMETIC = ("add", "sub", "mul", "div")
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+JUMPS = (*COMPARISONS, "sign", "floor", "select")
+
+OPERATIONS = {
+    "add": _both(operator.add),
+    "sub": _both(operator.sub),
+    "mul": _both(operator.mul),
+    "div": _both(operator.truediv),
+    "neg": _both(operator.neg),
+    "abs": _both(abs),
+    "square": _both(lambda a: a * a),
+    "pow": Operation(torch.pow, maths.power),
+    "sqrt": Operation(_sqrt, maths.sqrt),
+    "inverse": Operation(_inverse, lambda a: _where(a == 0, 0.0, 1 / a)),
+    "sign": Operation(torch.sign, lambda a: _where(a > 0, 1.0, _where(a < 0, -1.0, 0.0))),
+    # Dropping a NaN would hide a path that has blown up.
+    "max": Operation(torch.maximum, lambda a, b: _where((a > b) | (a != a), a, b)),
+    "min": Operation(torch.minimum, lambda a, b: _where((a < b) | (a != a), a, b)),
+    "atan2": Operation(torch.atan2, maths.atan2),
+    "floor": Operation(torch.floor, maths.floor),
+    "select": Operation(
+        lambda c, a, b: torch.where(c != 0, a, b), lambda c, a, b: _where(c != 0, a, b)
+    ),
+    **{
+        sign: _indicator(getattr(operator, name))
+        for sign, name in zip(COMPARISONS, ("lt", "le", "gt", "ge", "eq", "ne"), strict=True)
+    },
+    **{name: Operation(getattr(torch, name), getattr(maths, name)) for name in _IN_LANES},
+    **{
+        name: Operation(getattr(torch, name), functools.partial(maths.from_library, name))
+        for name in _FROM_LIBRARY
+    },
+}

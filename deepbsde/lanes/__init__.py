@@ -1,0 +1,4 @@
+"""Ordinary Python arithmetic, recorded as LLVM code in which each SIMD lane holds one path.
+
+`builder` records, `maths` and `vectors` add functions and arrays, and `machine` compiles.
+"""

@@ -1,0 +1,100 @@
+"""Every scale of the default network's inputs and outputs, from the pilot."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from deepbsde.networks.value import ValueNetwork
+from deepbsde.paths import probes
+from deepbsde.paths.pilot import Pilot
+from deepbsde.problems.functions import Function, is_timed, value_and_gradient
+from deepbsde.problems.problem import Problem
+
+# In an open space, the network is trained and used out to this many of a coordinate's units.
+_RANGE = 8.0
+
+
+@torch.no_grad()
+def calibrate(network: ValueNetwork, problem: Problem, pilot: Pilot, alpha: float) -> None:
+    states = pilot.draw(pilot.elapsed, 4096, np.random.default_rng(0))
+    x, t = torch.from_numpy(states.x), torch.from_numpy(states.time)
+    _coordinates(network, problem, pilot, x, t)
+    # A control leads paths far from the pilot's, so the boundaries count as visited.
+    seen = torch.cat([x, *pilot.boundaries])
+    when = torch.cat([t, t.new_zeros(len(seen) - len(t))])
+
+    def size_of(level: Function) -> Tensor:
+        return level(seen, when).abs().quantile(0.8).clamp(min=1e-300)
+
+    for i, (level, points) in enumerate(zip(network.levels, pilot.boundaries, strict=True)):
+        network.level_sizes[i] = size_of(level)
+        noises = probes.noise_across(problem, points, None, value_and_gradient(level, points)[1])
+        network.level_unevenness[i] = (2 * (noises.max() / noises.min()).log()).nan_to_num(1, 1)
+        noise, fallback = noises.median(), network.level_sizes[i] / math.sqrt(pilot.reach)
+        if problem.noise.function is not None or is_timed(level):
+            network.level_unevenness[i], noise = 1.0, noise.clamp(min=0.3 * fallback)
+        network.level_noises[i] = noise if noise > 0 else fallback
+    for i, wall in enumerate(network.walls):
+        network.wall_sizes[i] = size_of(wall)
+    for i, pair in enumerate(network.corners):
+        network.corner_sizes[i] = torch.stack([size_of(face) for face in pair])
+    if network.hints:
+        hints = torch.cat([h(seen, when).reshape(len(seen), -1) for h in network.hints], dim=1)
+        low, high = hints.nan_to_num().amin(dim=0), hints.nan_to_num().amax(dim=0)
+        network.hint_means.copy_((low + high) / 2)
+        network.hint_spreads.copy_(torch.where(high > low, (high - low) / 4, 1.0))
+    network.duration.fill_(pilot.scales.duration)
+    if pilot.scales.is_open and problem.can_escape:
+        network.range.fill_(_RANGE)
+        network.is_open = True
+    _costs(network, problem, pilot, alpha, x, t)
+    network.gamma_size.copy_(network.size / pilot.motion_time)
+
+
+def _coordinates(
+    network: ValueNetwork, problem: Problem, pilot: Pilot, x: Tensor, t: Tensor
+) -> None:
+    center, modes = torch.from_numpy(pilot.center), network.axes.shape[1]
+    axes = torch.from_numpy(pilot.axes[:, :modes].copy())
+    far = torch.cat([x[:64], *pilot.boundaries]) - center
+    spreads = torch.from_numpy(pilot.spreads[:modes])
+    spreads = spreads.maximum((far @ axes).square().mean(dim=0).sqrt() / 2)
+    unit = x.std(dim=0).maximum(far.square().mean(dim=0).sqrt() / 2)
+    network.center.copy_(center)
+    network.unit.copy_(torch.where(unit > 0, unit, 1.0))
+    network.axes.copy_(network.unit[:, None] * axes / spreads)
+    # A periodic coordinate enters by its sine and cosine alone.
+    network.unit[list(problem.periods)] = math.inf
+    sigma = problem.noise.at(x[:256], t[:256]).nanmean(dim=0)
+    directions = sigma[:, None] * axes if problem.noise.is_diagonal else sigma.T @ axes
+    network.directions.copy_(nn.functional.normalize(directions, dim=0))
+
+
+def _costs(
+    network: ValueNetwork, problem: Problem, pilot: Pilot, alpha: float, x: Tensor, t: Tensor
+) -> None:
+    ends = [*pilot.boundaries, x[-512:]]
+    for i, cost in enumerate(problem.costs):
+        seen = cost(ends[i]).nan_to_num(0.0, 0.0, 0.0)
+        if not problem.has_running_cost and (pilot.stop == i).sum() > 8:
+            seen = torch.from_numpy(pilot.cost[pilot.stop == i])
+        varies = network.costs[i] is None
+        if network.is_logarithm:
+            network.cost_means[i] = -math.log(float(seen.max()) or 1.0)
+            network.cost_spreads[i] = 5.0 * varies
+        else:
+            network.cost_means[i] = seen.mean()
+            network.cost_spreads[i] = (float(seen.std(correction=0)) or 1.0) * varies
+    if network.is_logarithm:
+        network.size.fill_(5.0)
+        return
+    f = problem.running_cost(x, t)
+    running = float(f.abs().mean()) * pilot.scales.duration
+    if alpha > 0:
+        # A control cuts a long wait short, at a price of a few times 1 / α.
+        running = min(running, max(10 / alpha, float(f.abs().mean()) * pilot.reach))
+    means = torch.cat([network.cost_means, x.new_zeros(int(network.is_open))])
+    network.size.fill_(running + float(means.max() - means.min() + network.cost_spreads.max()) or 1)
+    network.head.matrix[0, -1] = 0.5 * float(f.mean().sign()) * running / float(network.size)
