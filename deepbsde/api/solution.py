@@ -215,7 +215,7 @@ class Solution:
 
 
 def experiment_of(solution: Solution, seed: int | None = None) -> Experiment:
-    """What `solution` runs its paths with. This is how the rest of the package reaches its guide."""
+    """What `solution` runs its paths with. The rest of the package reaches its guide so."""
     seed = solution.seed if seed is None else require_integer("seed", seed, at_least=0)
     return Experiment(solution.problem, solution.alpha, solution._guide, solution.simulation, seed)
 

@@ -36,8 +36,8 @@ def solve(
     It trains in this process alone, also inside a Slurm job, and installs no signal handler.
 
     Args:
-        network: Your own V, trained in place. It maps (n, dim) to (n,), and if V depends on the time it
-            gets that as one more column. For a rare event it stands for −log E[S].
+        network: Your own V, trained in place. It maps (n, dim) to (n,), and gets the time as one
+            more column if V depends on it. For a rare event it stands for −log E[S].
         max_steps: The training steps. Without it, training ends when more would not pay.
         max_seconds: Training ends after this long, wherever its schedule is.
         progress: Whether to print a line every few hundred steps.

@@ -73,7 +73,7 @@ def _train(checked: CheckedJob, display: Display) -> Solution:
 
     assert checked.training is not None
     display.advance("pilot paths", 0, None)
-    checkpoint = checked.checkpoint and read_checkpoint(checked.checkpoint)
+    checkpoint = read_checkpoint(checked.checkpoint) if checked.checkpoint else None
     learner = prepare(checked.solution, checked.training, checked.evaluation.rtol, None, checkpoint)
     if isinstance(learner, str):
         display.say(learner)

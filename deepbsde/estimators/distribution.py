@@ -49,7 +49,7 @@ def summarise(problem: Problem, findings: Sequence[Finding]) -> Distribution:
     best = max(plain, key=lambda f: (_is_resolved(f), f.estimate.paths))
     assert best.reading is not None
     times = [np.sort(tally.endings.times) for tally in (best.reading.main, best.reading.other)]
-    quantiles = {str(level): _quantile(best, *times, level) for level in LEVELS}
+    quantiles = {str(level): _quantile(best, times[0], times[1], level) for level in LEVELS}
     return Distribution(
         outcomes, quantiles, _survival(best, *times) if _is_resolved(best) else None
     )

@@ -52,7 +52,7 @@ def draw(
     with serial_torch():
         pilot = run_pilot(problem, simulation, experiment.seed)
         engine = simulation.build(problem, simulation.scheme(problem, pilot.scales, rtol))
-        refresh = guide and Refresh.default(pilot, engine)
+        refresh = Refresh.default(pilot, engine) if guide else None
 
         def run(first: int) -> Outcomes:
             numbers = range(first, min(first + _BLOCK, count))
@@ -71,7 +71,7 @@ def draw(
         paths = Outcomes.join(parallel_map(run, range(0, count, _BLOCK)))
     if unfinished := int((paths.stop < 0).sum()):
         raise DeepBSDEError(
-            f"{unfinished} of {count} sample paths did not stop within {seconds:g} s, or met a NaN, "
+            f"{unfinished} of {count} paths did not stop within {seconds:g} s, or met a NaN, "
             "and the others alone would be a biased sample. Ask for fewer, or allow more time."
         )
     outcome, risk = outcomes_of(problem, paths.stop), guide.risk if guide else 0.0

@@ -47,7 +47,7 @@ def is_smooth(problem: Problem) -> bool:
 
 @dataclass(frozen=True)
 class Reading:
-    """The ladder's present verdict. `other` is `gap` rungs above `main`, with `ratio` times its bias."""
+    """A verdict. `other` is `gap` rungs above `main`, with `ratio` times its bias."""
 
     main: Tally
     other: Tally

@@ -140,8 +140,9 @@ class Sampler:
                     )
                 # The machine was too slow for this round, whatever its paths were like.
                 return self._finding()
-            if (expected := self._plan(self.last[1])) is None:
+            if (planned := self._plan(self.last[1])) is None:
                 return self._finding()
+            expected = planned
 
     @property
     def _may_refine(self) -> bool:

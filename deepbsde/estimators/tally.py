@@ -28,7 +28,7 @@ class Tally:
         self.steps = self.time = self.plain_squares = self.longest = 0.0
         # Paths that were watched, their steps, and the surprises in those.
         self.watched = self.watched_steps = self.surprises = 0.0
-        # Paths that escaped; the stakes of those that came back from far; all stakes; their squares.
+        # Paths that escaped; the stakes of those that came back; all stakes; their squares.
         self.escaped = self.returned = self.stakes = self.squared_stakes = 0.0
 
     def add(self, paths: Outcomes, *, watched: bool = False) -> None:

@@ -249,7 +249,7 @@ class _Encloser:
         """For a function that does not care whether an angle is −π or π."""
         node, scale = a.value, 1.0
         if node.op == "mul" and node.args[0].number is not None:
-            node, scale = node.args[1], abs(node.args[0].number)
+            node, scale = node.args[1], abs(float(node.args[0].data))
         if node.op != "atan2" or not scale.is_integer():
             return a
         turn = scale * _turn(node, *(self.ranges[arg] for arg in node.args)).linear

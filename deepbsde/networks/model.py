@@ -127,6 +127,7 @@ class Model(nn.Module):
     def read(self, paths: Paths, *, learn_value: bool = False, learn_z: bool = False) -> Reading:
         """Evaluate at `paths`. V and Γ, or Z too, stay differentiable in the weights if asked."""
         x, time, learn = self.tensor(paths.x), self.tensor(paths.time), learn_value or learn_z
+        gamma: Any
         if not learn_z and (compiled := self.compiled):
             value, slope, gamma = compiled.read(self.network, paths, learn=learn)
         else:

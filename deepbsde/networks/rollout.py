@@ -175,7 +175,8 @@ class _Ledger:
     ) -> None:
         self.first, self.guide, self.risk, self.batch = numbers.start, guide, risk, batch
         n = len(numbers)
-        self.outcomes = Outcomes(*np.zeros((11, n)), np.full(n, RUNNING), np.zeros((n, kept)))
+        columns = [*np.zeros((11, n)), np.full(n, RUNNING), np.zeros((n, kept))]
+        self.outcomes = Outcomes(*columns)
         self.start_value: float | None = None
         self.pending: list[Segment] = []
         self.pending_rows = 0

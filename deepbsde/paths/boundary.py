@@ -165,7 +165,7 @@ class BoundaryRule:
         return functools.reduce(xp.minimum, each)
 
     def reflected(self, xp: Arithmetic, at: Local, x: Any, t: Any) -> Any:
-        """Mirror what lies behind a wall along σσᵀn, which has weak order 1 (Bossy et al., 2004)."""
+        """Mirror what lies behind a wall along σσᵀn, with weak order 1 (Bossy et al., 2004)."""
         if not self.walls:
             return x
 

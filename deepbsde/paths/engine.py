@@ -101,9 +101,9 @@ class Engine(ABC):
         u = np.zeros((n, 0), np.float32) if u is None else np.ascontiguousarray(u, np.float32)
         orders = Orders(
             _rotate(paths.x, rotation),
-            *map(np.ascontiguousarray, (paths.time, paths.number, paths.steps, paths.trial)),
-            _rotate(u, rotation if u.size else None),
-            np.full(n, duration, np.float64),
+            **{k: np.ascontiguousarray(column) for k, column in vars(paths).items() if k != "x"},
+            u=_rotate(u, rotation if u.size else None),
+            duration=np.full(n, duration, np.float64),
         )
         ends = self._run(orders, key, int(min(steps, 2**62)), rounds, watch)
         rows = None

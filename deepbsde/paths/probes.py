@@ -133,8 +133,8 @@ def seams(problem: Problem) -> list[int]:
     found, rng = [], np.random.default_rng(0)
     for k, ends in problem.periods.items():
         x = np.tile(problem.x0, (32, 1))
-        for other, (low, high) in problem.periods.items():
-            x[:, other] = rng.uniform(low, high, len(x))
+        for other, period in problem.periods.items():
+            x[:, other] = rng.uniform(*period, len(x))
         pair, t = torch.from_numpy(np.stack([x, x, x])), torch.zeros(len(x), dtype=torch.float64)
         pair[:2, :, k] = torch.tensor(ends, dtype=torch.float64)[:, None]
         for function in problem.dynamics:

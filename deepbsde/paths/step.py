@@ -135,7 +135,8 @@ class Step:
         if not parts.is_adaptive:
             boundary.measure(xp, faces, at.sigma)
             return longest, state.trial
-        trial, around = xp.minimum(state.trial, longest), None
+        trial = xp.minimum(state.trial, longest)
+        around: Any = None
         if parts.has_trial:
             ones = xp.constant(np.ones(self.problem.dim))
             around = parts.controller.surroundings(xp, rule, at, trial, ones)

@@ -28,8 +28,8 @@ def snapshot(problem: Problem) -> dict[str, Any] | None:
         ]
         groups = {"costs": costs, "levels": problem.levels, "walls": problem.walls}
         groups |= {"features": problem.features, "running_cost": [problem.running_cost]}
-        groups |= {"drift": [problem.drift] * bool(problem.drift)}
-        groups |= {"noise": [problem.noise.function] * bool(problem.noise.function)}
+        groups |= {"drift": [problem.drift] if problem.drift else []}
+        groups |= {"noise": [problem.noise.function] if problem.noise.function else []}
         functions = {name: [_described(f) for f in group] for name, group in groups.items()}
     except (Untraceable, ValueError):
         return None

@@ -9,7 +9,7 @@ _LEAST_CYCLES, _MOST_CYCLES = 3, 5
 _GAIN, _SHIFT = 1.4, 0.02
 # One heavy path can swell a cycle's error, so the later weights stand unless this much worse.
 _SETBACK = 4.0
-# A cycle about halves the work of the evaluation. That runs on this many cores, and training on one.
+# A cycle about halves the work of the evaluation. That has this many cores, and training one.
 _SAVED_SHARE, _CORES = 0.5, 2
 
 

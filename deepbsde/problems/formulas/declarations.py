@@ -191,7 +191,7 @@ def start(entry: Entry, symbols: Symbols) -> np.ndarray | Start:
 
 def periods(entry: Entry, symbols: Symbols) -> dict[int, tuple[float, float]]:
     """The ranges of periodic variables, for each of their coordinates."""
-    found = {}
+    found: dict[int, tuple[float, float]] = {}
     for text, item in entry.mapping("variables with ranges, as in {phi: [-pi, pi]}").items():
         if (variable := symbols.variables.get(syntax.normalised(text))) is None:
             raise item.error(f"{quoted(text)} is not among {listed(symbols.variables)}")

@@ -268,8 +268,8 @@ class Scope:
             axes.append(index)
         node = inner.value(body)
         if call.text in ("max", "min"):
-            sign = -1 if call.text == "min" else 1
-            return sign * masks.masked("largest", sign * node, axes, kept)
+            side = -1 if call.text == "min" else 1
+            return side * masks.masked("largest", side * node, axes, kept)
         total = masks.masked("sum", node, axes, kept)
         if call.text == "mean":
             return self.apply("div", total, masks.masked("sum", constant(1), axes, kept))

@@ -168,7 +168,7 @@ class _Reader:
             items = [item for row in matrix for item in row]
             numbers = [syntax.plain_number(item.text()) for item in items]
             if None not in numbers and any(numbers):
-                return constant_noise(np.reshape(numbers, shape), dim)
+                return constant_noise(np.array(numbers).reshape(shape), dim)
             entries = Assembly.of([declarations.formula(item, self.scope) for item in items])
         else:
             terms = declarations.per_variable(entry, self.symbols)
