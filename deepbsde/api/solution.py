@@ -13,11 +13,13 @@ from deepbsde.api import storage
 from deepbsde.api.storage import Learned
 from deepbsde.errors import InputError, require_integer, require_number
 from deepbsde.estimators import draws
-from deepbsde.estimators.choice import Experiment, estimate
+from deepbsde.estimators.choice import estimate
 from deepbsde.estimators.distribution import summarise
 from deepbsde.estimators.draws import Samples
 from deepbsde.estimators.estimate import Estimate, Evaluation, Result, recommended
+from deepbsde.estimators.experiment import Experiment
 from deepbsde.estimators.sequential import Progress
+from deepbsde.estimators.slow_law import slow_law
 from deepbsde.networks.answer import Answer
 from deepbsde.networks.model import GivenZ, Guide, Model, free_energy
 from deepbsde.paths.settings import Simulation
@@ -225,8 +227,13 @@ def evaluated(experiment: Experiment, evaluation: Evaluation | None, y0: float |
     findings = estimate(experiment, quantities, evaluation or Evaluation(), compare=True)
     estimates = [finding.estimate for finding in findings]
     best = {q: recommended([e for e in estimates if e.quantity == q]) for q in quantities}
+    plain = [
+        f
+        for f in findings
+        if f.estimate.method != "branching" or not experiment.problem.has_running_cost
+    ]
     with np.errstate(all="ignore"):
-        law = vars(summarise(experiment.problem, findings))
+        law = vars(slow_law(findings) or summarise(experiment.problem, plain))
     return Result(experiment.alpha, y0, best["mean"], best.get("free_energy"), estimates, **law)
 
 

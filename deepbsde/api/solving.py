@@ -1,5 +1,6 @@
 """From a problem to a solution."""
 
+import functools
 import warnings
 from datetime import timedelta
 from typing import Any
@@ -8,6 +9,7 @@ from torch import nn
 
 from deepbsde.api.solution import Solution, with_model, without_training
 from deepbsde.errors import require_integer, require_number
+from deepbsde.exploration.atlas import explore
 from deepbsde.paths.pilot import run_pilot
 from deepbsde.paths.settings import Simulation
 from deepbsde.paths.threads import serial_torch
@@ -72,12 +74,13 @@ def prepare(
         return "x0 is on or beyond a boundary, so there is nothing to train."
     with serial_torch():
         pilot = run_pilot(problem, simulation, seed)
-        if not pilot.stopped and not blank.alpha and not training.rare:
+        atlas = functools.partial(explore, problem, pilot, simulation, seed)
+        target = choose_target(problem, pilot, blank.alpha, training, atlas, checkpoint)
+        if not pilot.stopped and not target.risk:
             return (
-                f"None of {len(pilot.stop)} pilot paths stopped, so at alpha = 0 there is nothing "
-                "to learn from. With alpha > 0, a control looks for the way out."
+                f"None of {len(pilot.stop)} pilot paths stopped, and exploring found no slow way "
+                "out, so there is nothing to learn from. With alpha > 0, a control looks for one."
             )
-        target = choose_target(problem, pilot, blank.alpha, training, checkpoint)
         return build_learner(
             problem, pilot, target, training, simulation, seed, rtol, network, checkpoint
         )

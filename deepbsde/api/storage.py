@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from deepbsde.estimators.choice import Experiment
+from deepbsde.estimators.experiment import Experiment
 from deepbsde.files import write_atomically
 from deepbsde.graphs.packing import pack
 from deepbsde.networks.model import Model

@@ -10,13 +10,11 @@ import numpy as np
 import torch.distributed as dist
 
 from deepbsde.estimators.samples import Estimator
-from deepbsde.networks.rollout import Limit, Outcomes, roll_out
+from deepbsde.networks.rollout import Limit
 from deepbsde.paths.engine import Engine
-from deepbsde.paths.fused import FusedEngine
 from deepbsde.paths.threads import Item, Outcome, parallel_map
 
-# A batched block waits for its longest path, so it is kept large. A fused one has no such cost.
-_BATCHED_BLOCK, FUSED_BLOCK, _MOST_BLOCKS = 16384, 1024, 32
+_MOST_BLOCKS = 32
 
 
 def _gather(mine: Any) -> list[Any]:
@@ -45,29 +43,20 @@ def simulate(
     limit: Limit,
     *,
     watch: bool = False,
-) -> Outcomes:
+) -> Any:
     """Run the paths `numbers`. Every rank gets all of them back, in order and bit for bit alike."""
-    fused = estimator.guide is None and isinstance(engine, FusedEngine)
-    pairs = len(numbers) // (2 * (FUSED_BLOCK if fused else _BATCHED_BLOCK))
+    pairs = len(numbers) // (2 * estimator.paths_in_a_block(engine))
     count = 2 * min(max(pairs, 1), _MOST_BLOCKS // 2)
     edges = np.linspace(numbers.start, numbers.stop, count + 1).astype(int)
     blocks = [range(a, b) for a, b in itertools.pairwise(edges) if b > a]
     limit = replace(limit, patience=2 * limit.patience / len(blocks))
 
-    def run(block: range) -> Outcomes:
+    def run(block: range) -> Any:
         with np.errstate(all="ignore"):
-            return roll_out(
-                engine,
-                key,
-                block,
-                estimator.guide,
-                estimator.refresh,
-                controlled=estimator.controlled,
-                limit=limit,
-                watch=watch,
-            )
+            return estimator.run(engine, key, block, limit, watch)
 
-    return Outcomes.join(shared_map(run, blocks))
+    parts = shared_map(run, blocks)
+    return type(parts[0]).join(parts)
 
 
 def shared_map(function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:

@@ -1,46 +1,28 @@
-"""Which estimators apply, and which of them gets the time."""
+"""Give the time to the method that reaches the accuracy soonest."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from deepbsde.errors import InputError
 from deepbsde.estimators import samples, sequential
 from deepbsde.estimators.blocks import Clock
+from deepbsde.estimators.candidates import Candidate, Contest
 from deepbsde.estimators.estimate import Estimate, Evaluation
-from deepbsde.estimators.journal import Journal
-from deepbsde.estimators.samples import Estimator
-from deepbsde.estimators.sequential import Finding, Progress, Sampler
-from deepbsde.estimators.tuning import Tuned, least_paths, tune
+from deepbsde.estimators.experiment import Experiment
+from deepbsde.estimators.sequential import Finding, Sampler
 from deepbsde.estimators.verdicts import Request
 from deepbsde.networks.model import Guide
-from deepbsde.networks.rollout import Refresh, work
-from deepbsde.paths.engine import Engine
-from deepbsde.paths.noise import Stream, stream_key
-from deepbsde.paths.pilot import Pilot, default_rtol, run_pilot
-from deepbsde.paths.settings import Simulation
+from deepbsde.paths.pilot import run_pilot
 from deepbsde.paths.threads import serial_torch
-from deepbsde.problems.problem import Problem
 
-# Tuning: its seconds of modelled work, and the share of the time that it may take.
-_TUNING_WORK, _TUNING_SHARE = 0.5, 0.15
-# Seconds of modelled work for a method that is only there for comparison.
+# A method that is there for comparison gets a quarter of these seconds of modelled work.
 _COMPARISON_SECONDS = 2.0
-
-
-@dataclass(frozen=True)
-class Experiment:
-    """What is evaluated, and who hears of it on the way."""
-
-    problem: Problem
-    alpha: float
-    guide: Guide | None
-    simulation: Simulation
-    seed: int
-    progress: Progress | None = None
-    journal: Journal | None = None
+# A check without the network gets this share of the time, aims at this accuracy, and overrules
+# the network if it is higher by this many standard errors.
+_CHECK_SHARE, _CHECK_RTOL, _DISAGREEMENT = 0.1, 0.1, 3.5
 
 
 def estimate(
@@ -56,16 +38,13 @@ def estimate(
         exact = Estimate("", "boundary", "ok", at_start, 0.0, 0.0, (at_start, at_start))
         exact = replace(exact, mean_stopping_time=0.0, advice=advice)
         return [Finding(replace(exact, quantity=quantity)) for quantity in quantities]
-    candidates = {q: samples.applicable(q, experiment.alpha, experiment.guide) for q in quantities}
     require_method(evaluation.method, experiment.alpha, experiment.guide, quantities)
-    clock, findings = Clock(), []
+    clock, findings, share = Clock(), [], evaluation.max_seconds / len(quantities)
     with serial_torch(), np.errstate(all="ignore"):
         pilot = run_pilot(experiment.problem, experiment.simulation, experiment.seed)
-        for done, estimators in enumerate(candidates.values()):
-            chosen = [e for e in estimators if e.method == evaluation.method] or estimators
-            share = evaluation.max_seconds / len(candidates)
-            seconds = max(share * (done + 1) - clock.elapsed(), 1e-3)
-            findings += _compete(experiment, pilot, chosen, evaluation, share, seconds, compare)
+        for done, quantity in enumerate(quantities):
+            contest = Contest(experiment, pilot, quantity, evaluation, share)
+            findings += _run(contest, share * (done + 1) - clock.elapsed(), compare)
     return findings
 
 
@@ -76,78 +55,67 @@ def require_method(
     quantities: Sequence[str] = ("mean", "free_energy"),
 ) -> None:
     usable = {e.method for q in quantities for e in samples.applicable(q, alpha, guide)}
-    if method not in {"auto", *usable}:
+    if method not in {"auto", "branching", *usable}:
         raise InputError(
             f"evaluate.method={method} does not apply here. cv gives the mean, unless it is a "
             "rare event; is needs alpha > 0 or a rare event; both need a trained run."
         )
 
 
-def _compete(
-    experiment: Experiment,
-    pilot: Pilot,
-    estimators: list[Estimator],
-    evaluation: Evaluation,
-    share: float,
-    seconds: float,
-    compare: bool,
-) -> list[Finding]:
-    """`seconds` are left. Choices go by their nominal `share`, so that no clock changes them."""
-    problem, simulation, clock = experiment.problem, experiment.simulation, Clock()
-    rtol = evaluation.rtol or default_rtol(problem, pilot)
-    scheme = simulation.scheme(problem, pilot.scales, rtol)
-    engine = simulation.build(problem, scheme)
-    key = stream_key(experiment.seed, Stream.TUNING)
+def _run(contest: Contest, seconds: float, compare: bool) -> list[Finding]:
+    """The winner goes last, and takes what is left of `seconds`."""
+    experiment, evaluation = contest.experiment, contest.evaluation
+    *others, winner = contest.candidates()
+    asked = math.inf if evaluation.paths and not evaluation.rtol else contest.rtol
+    problem, simulation, scales = experiment.problem, experiment.simulation, contest.pilot.scales
+    is_trained = experiment.guide is not None
 
-    ready: list[tuple[Tuned, float]] = []
-    for estimator in estimators:
-        if estimator.guide is not None:
-            estimator = replace(estimator, refresh=Refresh.default(pilot, engine))
-        path_work = _path_work(engine, pilot, estimator)
-        patience = _TUNING_SHARE * max(share, sequential.GRACE)
-        # A method is not worth waiting for if its paths are endless and another's are not.
-        endless = not estimator.controlled and 64 * path_work > patience
-        if endless and len(estimators) > 1 and (estimator.guide or estimators[1].controlled):
-            continue
-        if experiment.progress:
-            experiment.progress(f"tuning {estimator.quantity} by {estimator.method}", 0, 1)
-        most, began = least_paths(rtol) // 4, clock.elapsed()
-        count = int(np.clip(min(_TUNING_WORK, share / 20) / path_work, 64, most))
-        tuned = Tuned(estimator, path_work, math.inf, least_paths(rtol))
-        if not (len(estimators) == 1 and estimator.method == "mc" and not estimator.alpha):
-            count = most if estimator.controlled else count
-            tuned = tune(engine, tuned, key, count, rtol, patience, evaluation.paths or math.inf)
-        ready.append((tuned, clock.elapsed() - began))
+    def sample(
+        candidate: Candidate, share: float = 1.0, again: bool = False, **changes: object
+    ) -> Finding:
+        left = share * max(seconds - contest.clock.elapsed(), 1e-3)
+        request = Request(
+            problem, simulation, scales, experiment.seed, asked, evaluation.paths, left, is_trained
+        )
+        request = replace(request, **changes)  # type: ignore[arg-type]
+        journal = None if again else experiment.journal
+        found = Sampler(
+            request, candidate.tuned, candidate.scheme, experiment.progress, journal
+        ).run()
+        made = replace(found.estimate, seconds=found.estimate.seconds + candidate.seconds)
+        if request.is_comparison and made.status == "budget":
+            made = replace(made, advice="A short run for comparison: another method is faster.")
+        return replace(found, estimate=made)
 
-    # The winner goes last and takes the time that is left. On a tie it is the learned method.
-    ready.sort(key=lambda pair: -pair[0].total_work)
-    asked = math.inf if evaluation.paths and not evaluation.rtol else rtol
-    request = Request(
-        *(problem, simulation, pilot.scales, experiment.seed, asked, evaluation.paths, seconds),
-        is_trained=experiment.guide is not None,
-    )
-    findings = []
-    for tuned, tuning_seconds in ready if compare else ready[-1:]:
-        own = replace(request, seconds=seconds - clock.elapsed())
-        if tuned is not ready[-1][0] and evaluation.paths:
-            own = replace(own, seconds=own.seconds / 2)
-        elif tuned is not ready[-1][0]:
-            paths = sequential.first_round(tuned, min(share / 3, _COMPARISON_SECONDS))
-            own = replace(own, seconds=own.seconds / 2, paths=paths, is_comparison=True)
-        found = Sampler(own, tuned, scheme, experiment.progress, experiment.journal).run()
-        made = replace(found.estimate, seconds=found.estimate.seconds + tuning_seconds)
-        if own.is_comparison and made.status != "ok":
-            advice = "A short run for comparison: another method is faster."
-            made = replace(made, advice=advice if made.status == "budget" else made.advice)
-        findings.append(replace(found, estimate=made))
-    return sorted(findings, key=lambda found: found.estimate.method != "mc")
+    findings, check, steering = [], None, winner.tuned.estimator.steering
+    for candidate in others:
+        if steering and candidate.tuned.estimator.method == "branching":
+            aim = max(contest.rtol, _CHECK_RTOL)
+            findings.append(
+                check := sample(candidate, _CHECK_SHARE, rtol=aim, paths=None, is_comparison=True)
+            )
+        elif compare and evaluation.paths:
+            findings.append(sample(candidate, 0.5))
+        elif compare:
+            paths = sequential.first_round(
+                candidate.tuned, min(contest.share / 3, _COMPARISON_SECONDS)
+            )
+            findings.append(sample(candidate, 0.5, paths=paths, is_comparison=True))
+    found = sample(winner, 1.0 if check is None else 0.7)
+    if check and steering and _falls_short(found.estimate, check.estimate):
+        # The control misses a route that plain trees take, so let their atlas bound its ψ.
+        retry = contest.steered_trees(winner.tuned.estimator, steering.atlas, is_bounded=True)
+        found = sample(retry, again=True)
+        if _falls_short(found.estimate, check.estimate):
+            advice = "Trees without the network give more, so its control misses a route."
+            found = replace(
+                found, estimate=replace(found.estimate, status="unreliable", advice=advice)
+            )
+    return sorted([*findings, found], key=lambda each: each.estimate.method != "mc")
 
 
-def _path_work(engine: Engine, pilot: Pilot, estimator: Estimator) -> float:
-    """The work of one uncontrolled path, as far as the pilot's rougher paths tell."""
-    finished = max(1, int((pilot.stop >= 0).sum()))
-    steps = np.maximum(pilot.steps, pilot.elapsed / engine.scheme.largest)
-    refresh, segments = estimator.refresh, 0.0
-    if refresh is not None:
-        segments = np.maximum(steps / refresh.steps, pilot.elapsed / refresh.duration).sum()
-    return work(engine, estimator.guide, steps.sum() / finished, segments / finished) + 1e-7
+def _falls_short(steered: Estimate, check: Estimate) -> bool:
+    if steered.value is None or check.value is None:
+        return False
+    noise = math.hypot(steered.stderr or 0.0, check.stderr or 0.0)
+    return check.value - steered.value > _DISAGREEMENT * noise + abs(check.bias or 0.0)

@@ -20,7 +20,7 @@ class Evaluation:
             for a probability that the pilot puts below 0.15.
         paths: A fixed sample size, instead of running until `rtol` is met.
         max_seconds: No new paths start after this long. Those under way may finish.
-        method: `mc`, `cv` or `is`, or `auto` for the one that reaches `rtol` soonest.
+        method: `mc`, `cv`, `is` or `branching`, or `auto` for the one that reaches `rtol` soonest.
         samples: How many single paths the command line writes into `samples.csv`.
     """
 
@@ -37,7 +37,7 @@ class Evaluation:
             paths = require_integer("evaluate.paths", self.paths, at_least=2)
             object.__setattr__(self, "paths", paths)
         require_number("evaluate.max_seconds", self.max_seconds, above=0)
-        require_choice("evaluate.method", self.method, ("auto", "mc", "cv", "is"))
+        require_choice("evaluate.method", self.method, ("auto", "mc", "cv", "is", "branching"))
         samples = require_integer("evaluate.samples", self.samples, at_least=0)
         object.__setattr__(self, "samples", samples)
 

@@ -3,12 +3,18 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from deepbsde.networks.model import Guide, free_energy
-from deepbsde.networks.rollout import Outcomes, Refresh
+from deepbsde.networks.rollout import OTHER_STARTS, Limit, Outcomes, Refresh, roll_out, work
+from deepbsde.networks.targets import LongWait
+from deepbsde.paths.engine import Engine
+from deepbsde.paths.fused import FusedEngine
+from deepbsde.rollouts.trees import Steering, grow_to_event, tree_work
+
+_BATCHED_BLOCK, FUSED_BLOCK = 16384, 1024
 
 
 @dataclass(frozen=True)
@@ -22,12 +28,39 @@ class Estimator(ABC):
     alpha: float = 0.0
     beta: tuple[float, ...] = (0.0, 0.0, 0.0)
     reference: float = 0.0
+    # With this, each path is a branching tree.
+    steering: Steering | None = None
     # Whether its control steers toward the stops that have a cost.
     seeks_event: ClassVar[bool] = False
 
     @property
     def controlled(self) -> bool:
-        return self.method == "is"
+        return self.method in ("is", "branching")
+
+    def run(self, engine: Engine, key: int, numbers: range, limit: Limit, watch: bool) -> Any:
+        """The paths `numbers`, as the rows that this estimator's tally takes."""
+        if self.steering is not None:
+            return grow_to_event(engine, key, numbers, self.steering, limit, watch)
+        options: dict[str, Any] = {"controlled": self.controlled, "limit": limit, "watch": watch}
+        return roll_out(engine, key, numbers, self.guide, self.refresh, **options)
+
+    def paths_in_a_block(self, engine: Engine) -> int:
+        """A batched block waits for its longest path, so it is large. A fused one need not be."""
+        is_plain = self.method == "mc" and isinstance(engine, FusedEngine)
+        return FUSED_BLOCK if is_plain else _BATCHED_BLOCK
+
+    def work(self, engine: Engine, steps: float, segments: float) -> float:
+        if self.steering is not None:
+            return tree_work(engine, self.steering, steps, segments)
+        starts = OTHER_STARTS / 2 * (engine.problem.start is not None)
+        return work(engine, self.guide, steps, segments + starts) + 1e-7
+
+    def with_segments(self, factor: float) -> Self:
+        """With segments that are `factor` times as long."""
+        if (old := self.steering) is None:
+            return replace(self, refresh=self.refresh and self.refresh.scaled(factor))
+        scaled = {"duration": old.duration * factor, "turning": old.turning * factor}
+        return replace(self, steering=replace(old, **scaled))  # type: ignore[arg-type]
 
     @abstractmethod
     def raw(self, paths: Outcomes) -> np.ndarray:
@@ -55,9 +88,8 @@ class Estimator(ABC):
 
     def path_weights(self, paths: Outcomes) -> np.ndarray | None:
         """The likelihood ratios w, or None without control."""
-        if not self.controlled or self.guide is None:
-            return None
-        return np.exp(self.guide.risk * paths.log_weight_over_risk(self.guide.risk))
+        risk = 1.0 if self.guide is None else self.guide.risk
+        return np.exp(risk * paths.log_weight_over_risk(risk)) if self.controlled else None
 
     def martingales(self, paths: Outcomes) -> list[np.ndarray]:
         # Under control the weight has already spent ∫ Z·dW.
@@ -164,7 +196,7 @@ def applicable(quantity: str, alpha: float, guide: Guide | None) -> list[Estimat
     """The estimators of `quantity`, with plain Monte Carlo first."""
     alpha *= quantity == "free_energy"
     plain = FreeEnergy(quantity, "mc", alpha=alpha) if alpha else Mean(quantity, "mc")
-    if guide is None:
+    if guide is None or isinstance(guide.target, LongWait):
         return [plain]
     if guide.target.is_logarithm:
         return [plain, RareEvent(quantity, "is", guide, alpha=alpha)]

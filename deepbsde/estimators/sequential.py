@@ -15,6 +15,7 @@ from deepbsde.estimators.estimate import Estimate
 from deepbsde.estimators.interval import BIAS_ALLOWANCE
 from deepbsde.estimators.journal import Journal
 from deepbsde.estimators.ladder import Ladder, Reading, is_smooth
+from deepbsde.estimators.long_mean import LongMean, RateTally
 from deepbsde.estimators.tally import Tally
 from deepbsde.estimators.tuning import LEAST_PATHS, WIDTH_IN_STDERRS, Tuned, tolerance
 from deepbsde.estimators.verdicts import Request
@@ -96,7 +97,12 @@ class Sampler:
 
     def tally(self, rung: int) -> Tally:
         if rung not in self.tallies:
-            self.tallies[rung] = Tally(self.estimator, self.request.problem, self.ladder.base.far)
+            estimator, problem = self.estimator, self.request.problem
+            self.tallies[rung] = (
+                RateTally(estimator, problem)
+                if isinstance(estimator, LongMean)
+                else Tally(estimator, problem, self.ladder.base.far)
+            )
         return self.tallies[rung]
 
     def _extend(self, rung: int, count: int) -> Tally:

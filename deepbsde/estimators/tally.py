@@ -37,6 +37,15 @@ class Tally:
         self.weights.add(estimator.weights(paths))
         self.endings.add(paths, estimator.path_weights(paths))
         self.plain_squares += float(estimator.plain_square(paths, self.samples.mean).sum())
+        self.count_steps(paths, watched)
+        if self.problem.can_escape:
+            self.escaped += float((paths.stop == len(self.problem.levels)).sum())
+            stakes = abs(estimator.raw(paths) - estimator.raw(replace(paths, cost=0 * paths.cost)))
+            self.returned += float(stakes[paths.farthest > math.sqrt(self.far)].sum())
+            self.stakes += float(stakes.sum())
+            self.squared_stakes += float(np.square(stakes).sum())
+
+    def count_steps(self, paths: Outcomes, watched: bool) -> None:
         self.steps += float(paths.steps.sum())
         self.time += float(paths.time.sum())
         self.longest = max(self.longest, float(paths.steps.max()))
@@ -44,12 +53,6 @@ class Tally:
             self.watched += len(paths)
             self.watched_steps += float(paths.steps.sum())
             self.surprises += float(paths.surprises.sum())
-        if self.problem.can_escape:
-            self.escaped += float((paths.stop == len(self.problem.levels)).sum())
-            stakes = abs(estimator.raw(paths) - estimator.raw(replace(paths, cost=0 * paths.cost)))
-            self.returned += float(stakes[paths.farthest > math.sqrt(self.far)].sum())
-            self.stakes += float(stakes.sum())
-            self.squared_stakes += float(np.square(stakes).sum())
 
     @property
     def count(self) -> int:

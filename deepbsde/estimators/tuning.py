@@ -8,7 +8,7 @@ import numpy as np
 from deepbsde.estimators.blocks import simulate
 from deepbsde.estimators.samples import Estimator
 from deepbsde.estimators.tally import Tally
-from deepbsde.networks.rollout import OTHER_STARTS, Limit, work
+from deepbsde.networks.rollout import Limit
 from deepbsde.paths.engine import Engine
 
 # The fewest paths of an estimate, at a tight and at a loose accuracy.
@@ -59,7 +59,7 @@ def tune(
     estimator = guess.estimator
 
     def attempt(factor: float) -> Tuned | None:
-        trial = replace(estimator, refresh=estimator.refresh and estimator.refresh.scaled(factor))
+        trial = estimator.with_segments(factor)
         paths = simulate(engine, trial, key, range(count), Limit(-math.inf, patience))
         if (paths.stop < 0).any():
             return None
@@ -69,12 +69,11 @@ def tune(
         needed = float(np.divide(spread, tolerance(tally.estimator, tally.samples.mean, rtol)) ** 2)
         if math.isnan(needed) or (tally.doubt() and trial.method != "cv"):
             needed = math.inf
-        segments = paths.segments.mean() + OTHER_STARTS / 2 * (engine.problem.start is not None)
-        path_work = work(engine, trial.guide, paths.steps.mean(), segments) + 1e-7
+        path_work = trial.work(engine, paths.steps.mean(), paths.segments.mean())
         return Tuned(tally.estimator, float(path_work), needed, guess.least_paths)
 
     best = first = attempt(1.0)
-    if best is None or estimator.guide is None:
+    if best is None or estimator.method == "mc":
         return best or replace(guess, path_work=max(guess.path_work, 2 * patience / count))
     for factors, handicap in ((_SHORTER, 1 / _TIE), (_LONGER, _TIE)):
         for factor in factors:

@@ -53,6 +53,8 @@ def judged(
         dt=dt,
         order=reading.order,
     )
+    if estimator.steering is not None and request.problem.has_running_cost:
+        estimate = replace(estimate, mean_stopping_time=None)
     if (doubt := tally.doubt()) or not math.isfinite(high - low):
         advice = f"{doubt or 'The interval is unbounded.'} {_cure_for_doubt(request, reading)}"
         estimate = replace(estimate, status="unreliable", advice=advice)
@@ -108,6 +110,11 @@ def _shorter_steps(request: Request) -> str:
 
 def _cure_for_doubt(request: Request, reading: Reading) -> str:
     estimator = reading.main.estimator
+    if estimator.method == "branching" and getattr(estimator, "unsettled", None):
+        return "Make that basin a stop set, and ask about each stage of the way on its own."
+    if estimator.method == "branching":
+        cure = "Allow more time, or give features that describe progress"
+        return cure + ("." if request.is_trained else ", or train a network to steer the paths.")
     if estimator.method == "is":
         return "Train for longer, or with a wider network or a smaller alpha."
     if reading.main.weights.heavy_tailed and not estimator.is_weighted:

@@ -82,7 +82,7 @@ def _costs(
             seen = torch.from_numpy(pilot.cost[pilot.stop == i])
         varies = network.costs[i] is None
         if network.is_logarithm:
-            network.cost_means[i] = -math.log(float(seen.max()) or 1.0)
+            network.cost_means[i] = -math.log(network.costs[i] or float(seen.max()) or 1.0)
             network.cost_spreads[i] = 5.0 * varies
         else:
             network.cost_means[i] = seen.mean()

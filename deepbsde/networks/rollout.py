@@ -17,7 +17,7 @@ from deepbsde.paths.threads import abandoned
 from deepbsde.problems.problem import Problem
 
 # A control moves the noise of the shortest step by at most this many deviations.
-_STRONGEST_PUSH = 3.0
+STRONGEST_PUSH = 3.0
 # A random start's V is compared with that of this many others.
 OTHER_STARTS = 64
 # Seconds of one core for a segment's bookkeeping: for each row and coordinate, and for each call.
@@ -65,6 +65,12 @@ class Outcomes(Rows):
     stop: np.ndarray
     end: np.ndarray
 
+    @classmethod
+    def empty(cls, n: int, kept: int = 0) -> "Outcomes":
+        """Paths that have not started, with room for `kept` coordinates of their ends."""
+        columns = [*np.zeros((11, n)), np.full(n, RUNNING), np.zeros((n, kept))]
+        return cls(*columns)
+
     def log_weight_over_risk(self, risk: float) -> np.ndarray:
         """log w / α = ∫ Z·dW − α/2 ∫ |Z|² dt under u = −αZ. At α = 0 it is the martingale."""
         return self.martingale - risk / 2 * self.energy
@@ -95,7 +101,7 @@ def steer(
     """Advance one segment under u = −risk Z, and return it with the Z that was used."""
     z = reading.z.detach().nan_to_num(0.0, 0.0, 0.0)
     strength = (risk * z.norm(dim=1)).clamp(min=1e-15)
-    cap = (_STRONGEST_PUSH / math.sqrt(engine.scheme.smallest) / strength).clamp(max=1)
+    cap = (STRONGEST_PUSH / math.sqrt(engine.scheme.smallest) / strength).clamp(max=1)
     z = z * cap[:, None]
     # A strong control is also one that changes quickly.
     turning = refresh.steps / 8 / (strength * cap).double().cpu().numpy() ** 2
@@ -174,9 +180,7 @@ class _Ledger:
         self, numbers: range, guide: Guide | None, risk: float, batch: int, kept: int
     ) -> None:
         self.first, self.guide, self.risk, self.batch = numbers.start, guide, risk, batch
-        n = len(numbers)
-        columns = [*np.zeros((11, n)), np.full(n, RUNNING), np.zeros((n, kept))]
-        self.outcomes = Outcomes(*columns)
+        self.outcomes = Outcomes.empty(len(numbers), kept)
         self.start_value: float | None = None
         self.pending: list[Segment] = []
         self.pending_rows = 0

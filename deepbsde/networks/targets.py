@@ -25,6 +25,8 @@ class Target(ABC):
     label: ClassVar[str]
     # Whether V is the logarithm of the answer.
     is_logarithm: ClassVar[bool] = False
+    # Whether V is fitted to an atlas. If not, it is learned from segments, and Γ with it.
+    is_charted: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -46,6 +48,10 @@ class Target(ABC):
     def misfit(self, problem: Problem) -> str | None:
         """Why a network of this target cannot serve `problem`, if it cannot."""
         return None
+
+    def costs(self, problem: Problem) -> list[Function]:
+        """The terminal costs that the network is to meet."""
+        return problem.costs
 
     def pins(self, cost: Function) -> bool:
         """Whether V is finite on a stop with this cost."""
@@ -118,7 +124,31 @@ class RareEvent(Target):
         return 1 + z.square().sum(1) * elapsed
 
 
+class ChartedEvent(RareEvent):
+    name, is_charted = "charted_event", True
+
+
+@dataclass(frozen=True)
+class LongWait(ChartedEvent):
+    """V = −log ψ, the guide to a mean of about `mean`. `Atlas` says what ψ is."""
+
+    mean: float
+    name, label = "long_wait", "−log ψ"
+
+    def answer(self, value: Tensor, problem: Problem) -> Tensor:
+        # A path that does not stop before it settles has the whole wait ahead.
+        return -self.mean * torch.expm1(-value.clamp(min=0))
+
+    def misfit(self, problem: Problem) -> str | None:
+        return None if problem.has_running_cost else "learned a long mean of a running cost"
+
+    def costs(self, problem: Problem) -> list[Function]:
+        return [Constant(1.0)] * len(problem.costs)
+
+
 def target_from(stored: dict[str, Any]) -> Target:
     """The target whose name and fields were stored."""
-    kinds: dict[str, type[Target]] = {kind.name: kind for kind in (FreeEnergy, RareEvent)}
+    kinds: dict[str, type[Target]] = {
+        kind.name: kind for kind in (FreeEnergy, RareEvent, ChartedEvent, LongWait)
+    }
     return kinds[stored["name"]](**{key: v for key, v in stored.items() if key != "name"})

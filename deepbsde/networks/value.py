@@ -71,8 +71,8 @@ class ValueNetwork(nn.Module):
         self.walls = [geometry.level(wall) for wall in geometry.walls]
         self.hints, self.corners = inputs.hints(problem), inputs.corners(problem)
         self.is_logarithm, self.is_timed = target.is_logarithm, problem.is_timed
-        self.costs = [c.value if isinstance(c, Constant) else None for c in problem.costs]
-        self.pinned = [i for i, cost in enumerate(problem.costs) if target.pins(cost)]
+        self.costs = [c.value if isinstance(c, Constant) else None for c in target.costs(problem)]
+        self.pinned = [i for i, cost in enumerate(target.costs(problem)) if target.pins(cost)]
         dim, modes, stops = problem.dim, min(problem.dim, _MODES), len(problem.levels)
         hints = inputs.hint_count(problem, self.hints)
         shapes = {"center": [dim], "unit": [dim], "size": [], "gamma_size": []}

@@ -25,6 +25,9 @@ _WORK, _LEAST_STEPS = 0.4, 4000
 _RARE = 0.03
 # The default accuracy, and a looser one for an event that is less likely than _SMALL.
 _RTOL, _RTOL_IF_SMALL, _SMALL = 1e-3, 5e-3, 0.15
+# An event is unseen below this share of the paths. A mean is long, and has a default accuracy of
+# its own, if paths that did not stop took this share of the pilot's steps.
+_UNSEEN, _LONG, _RTOL_IF_LONG = 0.005, 0.85, 1e-2
 # The shortest step of all, as a share of the time scale at x0.
 _FLOOR = 1e-12
 # Survivors recede if their levels grow by this factor over the last 15/16 of the pilot.
@@ -80,7 +83,23 @@ def is_rare(problem: Problem, pilot: Pilot, share: float = _RARE) -> bool:
     return can_be_rare(problem, pilot) and len(finished) > 0 and bool((finished > 0).mean() < share)
 
 
+def is_unseen(problem: Problem, pilot: Pilot) -> bool:
+    """Whether the event is so rare that the pilot says nothing of the routes to it."""
+    return is_rare(problem, pilot, _UNSEEN)
+
+
+def is_long(problem: Problem, pilot: Pilot) -> bool:
+    """Whether the pilot's paths ran up a cost in one region, which few of them left."""
+    is_steady = problem.has_running_cost and not problem.is_timed and not pilot.scales.is_open
+    is_running = pilot.stop[pilot.states.number] < 0
+    # Paths that leave at once, from a start near a stop, do not make the others' wait short.
+    is_slow = pilot.steps[is_running].sum() > _LONG * pilot.steps.sum()
+    return is_steady and bool(is_slow) and not (pilot.stop == BLOWN_UP).any()
+
+
 def default_rtol(problem: Problem, pilot: Pilot) -> float:
+    if is_long(problem, pilot):
+        return _RTOL_IF_LONG
     return _RTOL_IF_SMALL if is_rare(problem, pilot, _SMALL) else _RTOL
 
 

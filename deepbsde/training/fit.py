@@ -1,5 +1,6 @@
 """From a problem and its pilot to a trained model."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,15 +8,25 @@ import torch
 from torch import nn
 
 from deepbsde.errors import InputError
+from deepbsde.exploration.atlas import Atlas, explore
+from deepbsde.exploration.chart import is_complete
 from deepbsde.networks.calibration import calibrate
 from deepbsde.networks.model import Model, UserNetwork, free_energy
 from deepbsde.networks.rollout import Refresh
-from deepbsde.networks.targets import FreeEnergy, RareEvent, Target, target_from
+from deepbsde.networks.targets import (
+    ChartedEvent,
+    FreeEnergy,
+    LongWait,
+    RareEvent,
+    Target,
+    target_from,
+)
 from deepbsde.networks.value import ValueNetwork
-from deepbsde.paths.pilot import Pilot, can_be_rare, default_rtol, is_rare
+from deepbsde.paths.pilot import Pilot, can_be_rare, default_rtol, is_long, is_rare, is_unseen
 from deepbsde.paths.settings import Simulation
 from deepbsde.problems import callables
 from deepbsde.problems.problem import Problem
+from deepbsde.training.fitting import AtlasLoss, as_pilot
 from deepbsde.training.learner import Learner
 from deepbsde.training.losses import Loss, SegmentLoss, TerminalLoss
 from deepbsde.training.schedule import Schedule
@@ -31,10 +42,17 @@ def choose_target(
     pilot: Pilot,
     alpha: float,
     training: Training,
+    atlas: Callable[[], Atlas | None],
     checkpoint: dict[str, Any] | None = None,
 ) -> Target:
     if checkpoint is not None:
         return target_from(checkpoint["learner"]["target"])
+    is_default = training.loss == "segment" and training.controlled
+    if not alpha and is_default and not training.rare and is_long(problem, pilot):
+        found = atlas()
+        if found is not None and found.is_metastable:
+            rate = float(pilot.cost.sum() / pilot.elapsed.sum())
+            return LongWait(alpha, rate * found.mean)
     if not (is_rare(problem, pilot) if training.rare is None else training.rare):
         return FreeEnergy(alpha)
     if not can_be_rare(problem, pilot):
@@ -45,6 +63,10 @@ def choose_target(
             f"{key} cannot learn a rare event, where −log g is infinite on most paths. "
             "Leave it out, or set training.rare=false."
         )
+    # In one dimension a control has no route to miss, and learns V far more finely than cells do.
+    has_routes = is_complete(problem) and problem.dim > 1 and not problem.is_timed
+    if has_routes and is_unseen(problem, pilot) and atlas() is not None:
+        return ChartedEvent(alpha)
     return RareEvent(alpha)
 
 
@@ -63,7 +85,8 @@ def build_learner(
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed % 2**63)
         default = ValueNetwork(problem, target, training.width, training.depth)
-    calibrate(default, problem, pilot, target.risk)
+    atlas = explore(problem, pilot, simulation, seed) if target.is_charted else None
+    calibrate(default, problem, pilot if atlas is None else as_pilot(atlas, pilot), target.risk)
     # Another version's pilot had other noise, and the stored weights are scaled by that one.
     size = (checkpoint or {}).get("state_dict", {}).get("model.network.size", default.size)
     model = Model(problem, default if network is None else _adopt(network, problem), target)
@@ -79,11 +102,11 @@ def build_learner(
         training.batch or kind.default_batch,
         rtol or default_rtol(problem, pilot),
     )
-    loss: Loss = (
-        SegmentLoss(course)
-        if training.loss == "segment"
-        else TerminalLoss(course, free_energy(pilot.cost, target.alpha))
-    )
+    loss: Loss = SegmentLoss(course)
+    if atlas is not None:
+        loss = AtlasLoss(course, atlas)
+    elif training.loss == "terminal":
+        loss = TerminalLoss(course, free_energy(pilot.cost, target.alpha))
     schedule = Schedule(loss.first_cycle, stop_early=training.stop_early)
     return Learner(model, loss, schedule, training.learning_rate, seed)
 

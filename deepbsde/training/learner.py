@@ -18,7 +18,7 @@ from deepbsde.paths.segments import Paths
 from deepbsde.training.losses import Loss
 from deepbsde.training.optimiser import Soap
 from deepbsde.training.schedule import Schedule
-from deepbsde.training.validation import LEAST_PATHS, Validation, validate
+from deepbsde.training.validation import LEAST_PATHS, Validation
 
 STEPS_PER_EPOCH = 250
 # Held-out paths at the end of a cycle.
@@ -55,7 +55,8 @@ class Learner(lightning.LightningModule):
 
     def training_step(self, batch: int, batch_idx: int) -> Tensor:
         # Under control V also moves the paths that it learns from, so it must move more slowly.
-        peak = self.learning_rate / (2 if self.loss.course.controlled else 1)
+        is_steered = self.loss.course.controlled and not self.model.target.is_charted
+        peak = self.learning_rate / (2 if is_steered else 1)
         for group in self.trainer.optimizers[0].param_groups:
             group["lr"] = peak * self.schedule.factor(self.global_step)
         key = stream_key(self.seed, Stream.TRAINING, self.global_rank)
@@ -88,7 +89,8 @@ class Learner(lightning.LightningModule):
         if not self.history:
             return ""
         name, last = self.model.target.label, self.history[-1]
-        return f"{name} {last['y0']:.5g}, variance reduction {last['variance_reduction']:.3g}"
+        gain = last["variance_reduction"]
+        return f"{name} {last['y0']:.5g}" + f", variance reduction {gain:.3g}" * math.isfinite(gain)
 
     def keep_best(self) -> None:
         """After a finished schedule, go back to the weights of its best cycle."""
@@ -100,7 +102,7 @@ class Learner(lightning.LightningModule):
         model, course, y0 = self.model, self.loss.course, self.loss.y0(self.model)
         if not abs(y0) < _RUNAWAY * (course.size + abs(course.pilot.cost).max()):
             raise self._divergence(f"Y₀ has run away to {y0:.3g}")
-        seen = validate(model, course, stream_key(self.seed, Stream.VALIDATION), count, y0)
+        seen = self.loss.validate(model, stream_key(self.seed, Stream.VALIDATION), count)
         row = {
             "loss": self._recent_loss,
             "y0": y0,

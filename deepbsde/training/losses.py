@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from deepbsde.networks.model import Model, Reading
 from deepbsde.networks.rollout import Limit, roll_out, work
 from deepbsde.paths.segments import BLOWN_UP, RUNNING, Paths, Segment
+from deepbsde.training.validation import Validation, validate
 from deepbsde.training.walkers import Course, Record, place, walk
 
 # A checkpoint made at a multiple of this resumes exactly.
@@ -48,6 +49,9 @@ class Loss(nn.Module, ABC):
     @abstractmethod
     def forward(self, model: Model, key: int, step: int) -> tuple[Tensor, Tensor]:
         """Return what to differentiate, and the mean squared residual to show."""
+
+    def validate(self, model: Model, key: int, count: int) -> Validation:
+        return validate(model, self.course, key, count, self.y0(model))
 
     def step_work(self, model: Model) -> float:
         """Rough seconds of one training step, as a model and not a clock."""

@@ -7,7 +7,7 @@ import numpy as np
 import deepbsde
 from benchmarks.measuring import Row, Stepper, best_rate
 from benchmarks.workload import Workload
-from deepbsde.estimators.blocks import FUSED_BLOCK
+from deepbsde.estimators.samples import FUSED_BLOCK
 from deepbsde.paths.scheme import Scheme
 from deepbsde.paths.segments import Paths
 from deepbsde.paths.settings import Simulation

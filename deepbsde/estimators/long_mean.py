@@ -1,0 +1,193 @@
+"""E[S] for paths that would take ages to stop: what they cost until they settle, and then a rate."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from deepbsde.estimators.blocks import simulate
+from deepbsde.estimators.moments import Moments
+from deepbsde.estimators.samples import Mean
+from deepbsde.estimators.tally import Tally
+from deepbsde.estimators.tuning import WIDTH_IN_STDERRS, Tuned
+from deepbsde.exploration.atlas import Atlas
+from deepbsde.networks.model import Guide
+from deepbsde.networks.rollout import Limit
+from deepbsde.paths.engine import Engine
+from deepbsde.paths.pilot import Pilot
+from deepbsde.paths.segments import RUNNING
+from deepbsde.problems.problem import Problem
+from deepbsde.rollouts.spines import Launching, Spines, run_spines
+from deepbsde.rollouts.trees import Steering, start_level, tree_work
+
+# In relaxation times: when a tree's window opens and closes, the gap between trees, and the
+# least and the most time for a spine to settle.
+_OPENING, _CLOSING, _GAP, _LEAST_SETTLING, _MOST_SETTLING = 0.75, 4.75, 4.0, 20.0, 1000.0
+# The spines of an estimate, and the share of its work that goes into settling them.
+_SPINES, _SETTLING_SHARE = 512, 0.1
+# Two rates differ if they are this many standard errors apart.
+_DIFFERENT = 3.5
+_LEAST_EFFECTIVE_SPINES = 40
+
+
+class RateTally(Tally):
+    """Keeps a row for each spine. Its samples are the estimate, linearised about all rows' mean."""
+
+    estimator: "LongMean"
+
+    def __init__(self, estimator: "LongMean", problem: Problem) -> None:
+        super().__init__(estimator, problem)
+        self.rows = np.zeros((0, 15 + 3 * len(problem.levels)))
+
+    def add(self, paths: Any, *, watched: bool = False) -> None:
+        early = paths.early[:, None] == np.arange(len(self.problem.levels))
+        first = [paths.cost, paths.time, paths.early == RUNNING]
+        by_stop = [paths.exits_by_stop, early, early * paths.time[:, None]]
+        rows = np.column_stack([*first, paths.costs, paths.times, paths.exits, *by_stop])
+        self.rows = np.vstack([self.rows, rows])
+        self.samples, self.weights = Moments(), Moments()
+        self.samples.add(np.nan_to_num(self.linearised(self.mean)))
+        self.weights.add(self.rows[:, 11:15].sum(axis=1))
+        self.count_steps(paths, watched)
+
+    def linearised(self, function: Callable[["Means"], float]) -> np.ndarray:
+        """Samples with the mean and, to first order, the standard error of `function`."""
+        means, unit = self.rows.mean(axis=0), math.exp(self.estimator.launching.level)
+        nudges = 1e-6 * np.diag(np.abs(self.rows).mean(axis=0))
+        value = function(Means(means, unit))
+        slopes = [
+            (function(Means(means + nudge, unit)) - value) / nudge.max() if nudge.any() else 0.0
+            for nudge in nudges
+        ]
+        return value + (self.rows - means) @ np.array(slopes)
+
+    @staticmethod
+    def mean(means: "Means") -> float:
+        return means.cost + means.rest(means.costs)
+
+    @property
+    def variance_reduction(self) -> None:
+        return None
+
+    def doubt(self) -> str | None:
+        if not self.weights.effective_size >= min(_LEAST_EFFECTIVE_SPINES, self.count / 3):
+            share = np.nan_to_num(self.weights.effective_size)
+            return f"The exits of {self.count} groups of trees count as those of {share:.1f}."
+        if self.weights.heavy_tailed:
+            return "The weights of the exits have a tail too heavy for a variance."
+        for first, second in (([0, 1], [2, 3]), ([0, 2], [1, 3])):
+
+            def change(means: Means, a: list[int] = first, b: list[int] = second) -> float:
+                exits, times = means.exits, means.times
+                return np.log(exits[a].sum() / times[a].sum() * times[b].sum() / exits[b].sum())
+
+            samples = self.linearised(change)
+            if not abs(samples.mean()) <= _DIFFERENT * samples.std() / math.sqrt(self.count):
+                return f"The rate of exit has not settled: it changes by {abs(samples.mean()):.0%}."
+        if self.estimator.unsettled:
+            return self.estimator.unsettled
+        return None if math.isfinite(self.samples.variance) else "The samples are not finite."
+
+
+class Means:
+    """The mean row of some spines, by the names of `Spines`."""
+
+    def __init__(self, row: np.ndarray, unit: float) -> None:
+        self.cost, self.time, self.survival = row[:3]
+        self.costs, self.times, self.exits = row[3:15].reshape(3, 4)
+        self.exits_by_stop, self.early, self.early_time = row[15:].reshape(3, -1)
+        self.unit = unit
+
+    def rest(self, sums: np.ndarray) -> float:
+        """What the spines that settled have yet to run up, of which the trees ran up `sums`."""
+        return self.survival * sums.sum() / (self.exits.sum() * self.unit) if self.survival else 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class LongMean(Mean):
+    """`unsettled` says why the basin's law is not the one that spines reach, if it is not."""
+
+    launching: Launching
+    unsettled: str | None = None
+
+    def run(self, engine: Engine, key: int, numbers: range, limit: Limit, watch: bool) -> Any:
+        assert self.steering is not None
+        return run_spines(engine, key, numbers, self.steering, self.launching, limit, watch)
+
+    def paths_in_a_block(self, engine: Engine) -> int:
+        return max(16, 32768 // self.launching.trees)
+
+
+def tune_long_mean(
+    engine: Engine,
+    pilot: Pilot,
+    atlas: Atlas,
+    guide: Guide | None,
+    key: int,
+    rtol: float,
+    patience: float,
+) -> Tuned:
+    """Try a few shares of the control on some trees each, and size the spines for the best."""
+    chart, rng = atlas.chart, np.random.default_rng(0)
+    settled = pilot.draw(pilot.elapsed * (pilot.stop[pilot.states.number] < 0), 4096, rng)
+    unsettled = None
+    if atlas.unsettled > rtol / 3:
+        unsettled = (
+            f"Paths spend about {atlas.unsettled:.0%} of their time in a second basin, which they "
+            "reach too rarely to settle in, so there is more than one slow rate."
+        )
+    trials = []
+    for share in (1.0, 0.5, 0.0) if guide else (0.0,):
+        steering = Steering(atlas, guide, share, chart.lag)
+        log_psi = np.nan_to_num(steering.read(settled)[0], nan=-math.inf)
+        rim = max(np.median(log_psi) + math.log(2), np.quantile(log_psi, 0.6))
+        level = start_level(steering, settled[log_psi <= rim])
+        times = (chart.relaxation * each for each in (_LEAST_SETTLING, _GAP))
+        window = (chart.relaxation * each for each in (_OPENING, _CLOSING))
+        plan = Launching(*times, 16, *window, float(rim), level)  # type: ignore[call-arg,arg-type]
+        estimator = LongMean(
+            "mean", "branching", steering=steering, launching=plan, unsettled=unsettled
+        )
+        trials.append((*_trial(engine, estimator, key, patience), estimator))
+        # A control that works leaves nothing to gain.
+        if trials[-1][1] < 10:
+            break
+    work, variance, estimator = min(trials, key=lambda trial: trial[0] * trial[1])
+    wanted = min(variance, 1e4) * (WIDTH_IN_STDERRS / rtol) ** 2
+    # Exits before settling are counted by spines alone, so many of those call for many spines.
+    trees = int(
+        np.clip(min(wanted / _SPINES, variance / (pilot.stopped + 1e-9), 0.05 / work), 2, 1024)
+    )
+    plain_work = engine.step_work * pilot.steps.sum() / pilot.elapsed.sum()
+    settling = min(_SETTLING_SHARE * trees * work / plain_work, _MOST_SETTLING * chart.relaxation)
+    settling = max(min(settling, rtol / 5 * atlas.mean), estimator.launching.settling)
+    plan = replace(estimator.launching, trees=trees, settling=settling)
+    spine_work = trees * work + settling * plain_work
+    return Tuned(replace(estimator, launching=plan), spine_work, wanted / trees, _SPINES // 4)
+
+
+def _trial(engine: Engine, estimator: LongMean, key: int, patience: float) -> tuple[float, float]:
+    """The work of a tree, and the relative variance of its exits."""
+    assert estimator.steering is not None
+    parts: list[Spines] = []
+    count, spent, trees = 32, 0.0, estimator.launching.trees
+    while spent < patience / 12 and count <= 4096:
+        done = sum(map(len, parts))
+        parts.append(
+            simulate(engine, estimator, key, range(done, done + count), Limit(-math.inf, patience))
+        )
+        spines = Spines.join(parts)
+        spent = tree_work(engine, estimator.steering, spines.steps.sum(), spines.segments.sum())
+        exits, count = Moments(), 2 * count
+        exits.add(spines.exits.sum(axis=1))
+        if (spines.stop < 0).any():
+            return 4 * spent / (len(spines) * trees), math.inf
+        if exits.effective_size > 60:
+            break
+    if not exits.mean:
+        return spent / (len(spines) * trees), math.inf
+    # With few exits the variance is mostly unseen.
+    variance = trees * exits.variance / exits.mean**2 * (1 + 10 / exits.effective_size)
+    return spent / (len(spines) * trees), variance

@@ -1,0 +1,162 @@
+"""The importance ψ of every cell, from the Markov chain of a survey's moves.
+
+For a rare event ψ is the expected reward. For a long mean it is E[exp(−α K)], where K is the time
+that a path spends in its basin before it stops: the paper's object, with a clock that stands still
+on the way out. A well on that way then counts in full, however long paths rest in it.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from deepbsde.exploration.chart import BITS, Chart, is_complete
+from deepbsde.exploration.ensemble import STOPPED, Survey, survey
+from deepbsde.paths.noise import Stream, stream_key
+from deepbsde.paths.pilot import Pilot
+from deepbsde.paths.segments import Paths
+from deepbsde.paths.settings import Simulation
+from deepbsde.problems.problem import Problem
+
+_RTOL, _CHARTS = 2e-2, 3
+# α times the relaxation time, and the share of the settled paths that the basin holds.
+_ALPHA, _BASIN = 0.4, 0.9
+# A mean is long if it is this many relaxation times.
+_METASTABLE = 200
+# A cell is still filling if it holds less than this share of what it will.
+_FILLED = 0.1
+# A path is at rest where ψ is at least this share of its top, and log ψ varies this little a lag.
+_COMMITTED, _STILL = 0.05, 0.01
+
+
+@dataclass(frozen=True)
+class Atlas:
+    """`log_psi`, its `slopes` and the `centres` have a row for each of the sorted `cells`.
+
+    Attributes:
+        states: Explored states, with the `relevance` of each to the paths that reach the goal.
+        barrier: How far log ψ rises from where most paths are to the goal.
+        mean: For a long mean, the chain's own rough stopping time.
+        unsettled: The share of that time spent where plain paths do not get to in a run.
+    """
+
+    chart: Chart
+    cells: np.ndarray
+    log_psi: np.ndarray
+    slopes: np.ndarray
+    centres: np.ndarray
+    is_resting: np.ndarray
+    states: Paths
+    relevance: np.ndarray
+    barrier: float
+    mean: float
+    unsettled: float
+
+    @property
+    def is_complete(self) -> bool:
+        return is_complete(self.chart.problem)
+
+    @property
+    def is_metastable(self) -> bool:
+        return self.mean > _METASTABLE * self.chart.relaxation
+
+    def read(self, paths: Paths) -> tuple[np.ndarray, np.ndarray]:
+        """log ψ, which is NaN off the atlas, and whether each path is at rest near the goal."""
+        places, cells = self.chart.locate(paths)
+        rows, known = _find(self.cells, cells)
+        rise = np.einsum("ij,ij->i", self.slopes[rows], places - self.centres[rows]).clip(-2, 2)
+        return np.where(known, self.log_psi[rows] + rise, np.nan), known & self.is_resting[rows]
+
+
+def explore(problem: Problem, pilot: Pilot, simulation: Simulation, seed: int) -> Atlas | None:
+    """None if no walker reaches the goal."""
+    known, atlas = problem.compiled.get("atlas", (None, None))
+    if known is pilot:
+        return atlas
+    rough = replace(simulation, integrator="auto", dt=None)
+    scheme = rough.scheme(problem, pilot.scales, _RTOL)
+    chart = Chart.of(rough.build(problem, scheme), pilot, stream_key(seed, Stream.EXPLORATION))
+    for attempt in range(_CHARTS):
+        # Steps that cannot be cut must fit into a lag.
+        largest = min(scheme.largest, chart.lag)
+        fitted = replace(scheme, largest=largest, smallest=min(scheme.smallest, largest / 4))
+        key = stream_key(seed, Stream.EXPLORATION, attempt)
+        if found := survey(rough.build(problem, fitted), pilot, chart, key):
+            break
+        chart = chart.finer()
+    atlas = _solved(chart, found) if found else None
+    problem.compiled["atlas"] = pilot, atlas
+    return atlas
+
+
+def _find(sorted_cells: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    rows = np.searchsorted(sorted_cells, cells).clip(max=len(sorted_cells) - 1)
+    return rows, sorted_cells[rows] == cells
+
+
+def _solved(chart: Chart, found: Survey) -> Atlas | None:
+    import scipy.sparse.linalg  # It is slow to import, and most problems need no atlas.
+
+    cells, sources = np.unique(found.sources, return_inverse=True)
+    n, (targets, is_known) = len(cells), _find(cells, found.targets)
+    stopped = found.targets == STOPPED
+    # A move to a cell from which no walker went on says nothing, and is left out.
+    moves = np.bincount(sources, found.counts * (is_known | stopped), n).clip(min=1)
+    chances, leaves = found.counts / moves[sources], is_known & (targets != sources)
+    rows, held = _find(found.cells, cells)
+    weights = np.where(held, found.weights[rows], 0.0)
+    weights /= weights.sum()
+
+    is_long, killed = chart.problem.has_running_cost, np.full(n, 1e-14)
+    if is_long:
+        order = np.argsort(-weights)
+        basin = order[: 1 + np.searchsorted(np.cumsum(weights[order]), _BASIN)]
+        killed[basin] = _ALPHA * chart.lag / chart.relaxation
+    # The diagonal is a sum of what leaves, since 1 less what stays would lose the small chances.
+    diagonal = np.bincount(sources, chances * (leaves | stopped), n) + killed
+    entries = (-chances[leaves], (sources[leaves], targets[leaves]))
+    matrix = scipy.sparse.csc_array(entries, (n, n)) + scipy.sparse.diags_array(diagonal)
+    factors = scipy.sparse.linalg.splu(matrix.tocsc(), diag_pivot_thresh=0.0)
+    psi = factors.solve(np.bincount(sources, found.rewards, n) / moves)
+    mean, unsettled = math.nan, 0.0
+    if is_long:
+        start = weights * killed / (weights @ killed)
+        visits = factors.solve(start, "T").clip(min=0)
+        mean = chart.lag * float(visits.sum() / (start @ psi))
+        unsettled = float((visits / visits.sum() - weights / _FILLED).clip(min=0).sum())
+    if not (usable := psi > 1e-280).any():
+        return None
+
+    log_psi = np.log(psi.clip(min=1e-280))
+    jumps = np.where(leaves, log_psi[targets] - log_psi[sources], 0.0)
+    variation = np.bincount(sources, chances * (jumps**2 + stopped), n)
+    is_resting = (variation < _STILL) & (psi > _COMMITTED * psi.max())
+    flow, barrier = weights * psi, float(log_psi.max() - weights @ log_psi.clip(min=-100))
+    cells, log_psi, is_resting, flow = (a[usable] for a in (cells, log_psi, is_resting, flow))
+
+    places, homes = chart.locate(found.states)
+    rows, known = _find(cells, homes)
+    centres = _centres(cells, rows[known], places[known])
+    usual = np.quantile(flow, 0.5, weights=flow + 1e-300, method="inverted_cdf") + 1e-300
+    relevance = (1e3 * flow[rows[known]] / usual).clip(1e-6, 1) ** 0.5
+    slopes = _slopes(cells, log_psi, centres)
+    parts = (cells, log_psi, slopes, centres, is_resting, found.states[known], relevance)
+    return Atlas(chart, *parts, barrier, mean, unsettled)
+
+
+def _centres(cells: np.ndarray, rows: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The mean place of each cell's states, to which its middle adds one more."""
+    count = np.bincount(rows, minlength=len(cells)) + 1
+    middles = [(cells >> (BITS * axis)) % 2**BITS + 0.5 for axis in range(places.shape[1])]
+    sums = [np.bincount(rows, along, len(cells)) for along in places.T]
+    return ((np.array(sums) + middles) / count).T.copy()
+
+
+def _slopes(cells: np.ndarray, values: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    own, slopes = np.arange(len(cells)), np.zeros_like(centres)
+    for axis in range(centres.shape[1]):
+        sides = (_find(cells, cells + (side << (BITS * axis))) for side in (1, -1))
+        above, below = (np.where(known, rows, own) for rows, known in sides)
+        span = (centres[above, axis] - centres[below, axis]).clip(min=0.5)
+        slopes[:, axis] = (values[above] - values[below]) / span
+    return slopes
