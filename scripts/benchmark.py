@@ -1,60 +1,79 @@
-"""Measure speed and memory, beside diffrax and torchsde where they are installed.
+"""Measure speed and memory beside the release, and beside diffrax and torchsde if installed.
 
     python scripts/benchmark.py                      # everything
     python scripts/benchmark.py throughput scaling
-    python scripts/benchmark.py accuracy --run ou_chain=outputs/…
+    python scripts/benchmark.py --rows main ball_gain --release-dir outputs/release
 
+release:    whole commands beside the release's, and Python functions beside formulas.
 throughput: coordinate updates a second, with Euler steps on ou_chain.
-accuracy:   seconds to a given accuracy. It first trains each problem that has no --run.
+accuracy:   seconds to a given accuracy, with training included.
 scaling:    other units, and ten times the dimension, the paths or their length.
+
+The release is unpacked from this repository's history, and needs numba.
 """
 
 import argparse
+import tempfile
 from pathlib import Path
 
-from benchmarks import accuracy, scaling, throughput
+from benchmarks import accuracy, release, scaling, throughput, versions
+from benchmarks.measuring import is_installed
 from benchmarks.report import Options, Report
+from benchmarks.time_to_gain import CYCLE_ENDS
 
-from deepbsde.errors import DeepBSDEError
-
-SECTIONS = {"throughput": throughput.run, "accuracy": accuracy.run, "scaling": scaling.run}
+SECTIONS = {"release": release, "throughput": throughput, "accuracy": accuracy, "scaling": scaling}
 
 
-def main() -> None:
+def parse() -> argparse.Namespace:
+    rows = [f"rows of {name}: {' '.join(section.ROWS)}" for name, section in SECTIONS.items()]
     parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+        description=__doc__,
+        epilog="\n".join(rows),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument
     add("sections", nargs="*", metavar="section", help=f"any of {', '.join(SECTIONS)}")
-    add("--problems", nargs="+", choices=accuracy.CASES, default=list(accuracy.CASES))
-    add("--run", action="append", default=[], metavar="PROBLEM=DIR", help="a trained run to use")
-    add("--trained-in", action="append", default=[], metavar="PROBLEM=SECONDS", help="of a --run")
-    add("--seconds", type=float, default=20.0, help="extrapolate learned estimates past this")
+    add("--rows", nargs="+", metavar="ROW", help="only these rows, of those listed below")
+    add("--release-dir", type=Path, help="keep the release, the caches and the runs here")
+    add("--no-release", action="store_true", help="leave the release's columns empty")
+    add("--steps", nargs="+", type=int, default=CYCLE_ENDS, help="to try, in the *_gain rows")
+    add("--seconds", type=float, default=20.0, help="cut learned estimates off after this")
     add("--quick", action="store_true", help="tiny sizes, only to see that everything runs")
     add("--output", type=Path, default=Path("outputs/benchmark"), help="folder for the results")
     given = parser.parse_args()
     for name in set(given.sections) - set(SECTIONS):
         parser.error(f"{name} is not one of {', '.join(SECTIONS)}")
-    runs = {name: Path(folder) for name, _, folder in (run.partition("=") for run in given.run)}
-    for name, folder in runs.items():
-        if name not in accuracy.CASES or not (folder / "solution.pt").is_file():
-            parser.error(f"--run needs one of {', '.join(accuracy.CASES)}, =, and a run's folder")
-    training = {name: text for name, _, text in (each.partition("=") for each in given.trained_in)}
-    for name, text in training.items():
-        if name not in runs or not text.replace(".", "", 1).isdecimal():
-            parser.error("--trained-in needs a problem that has a --run, =, and a number")
+    known = [row for name in given.sections or SECTIONS for row in SECTIONS[name].ROWS]
+    given.rows = given.rows or known
+    for row in set(given.rows) - set(known):
+        parser.error(f"{row} is not one of the rows {', '.join(known)}")
+    if min(given.steps) < 1 or not given.seconds > 0:
+        parser.error("--steps and --seconds must be above 0")
+    given.no_release |= set(given.rows) <= {*scaling.ROWS, "functions"}
+    if not given.no_release and not is_installed("numba"):
+        parser.error("the release needs numba: pip install numba, or use --no-release")
+    return given
 
-    seconds = {name: float(text) for name, text in training.items()}
-    options = Options(given.quick, given.problems, runs, seconds, given.seconds)
-    for name in given.sections or SECTIONS:
-        report = Report(given.output / name, options)
-        for table in SECTIONS[name](options):
-            report.add(table)
+
+def main() -> None:
+    given = parse()
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = (given.release_dir or Path(temporary)).resolve()
+        options = Options(
+            current=versions.checkout(folder),
+            release=None if given.no_release else versions.unpacked_release(folder),
+            rows=given.rows,
+            steps=sorted(given.steps),
+            seconds=given.seconds,
+            quick=given.quick,
+        )
+        for name, section in SECTIONS.items():
+            report = Report(given.output / name, options)
+            for table in section.run(options):
+                report.write(table)
+            report.show()
     print(f"Wrote tables and JSON to {given.output}")
 
 
 if __name__ == "__main__":
-    try:
-        main()
-    except DeepBSDEError as error:
-        raise SystemExit(str(error)) from None
+    main()

@@ -1,4 +1,4 @@
-"""The built-in problems in diffrax: Euler steps, jitted and vmapped, with a stop event."""
+"""The built-in problems in diffrax: Euler steps, jitted and vmapped, with a shifted stop event."""
 
 import math
 from collections.abc import Callable
@@ -14,29 +14,42 @@ import numpy as np
 from benchmarks.measuring import Row, Stepper, best_rate
 from benchmarks.workload import Workload
 
+# −ζ(½) / √(2π), as in our engines. Importing it from there would add torch to diffrax's memory.
+_BOUNDARY_SHIFT = 0.5825971579390107
+
 
 @dataclass(frozen=True)
 class _Diffusion:
+    """`is_within` says whether a state is within a distance of the stop set."""
+
     dim: int
     x0: float
     eps: float
     drift: Callable[[Any], Any] | None
-    has_stopped: Callable[[Any], Any]
+    is_within: Callable[[Any, float], Any]
 
 
 def _chain(x: Any) -> Any:
     return jnp.pad(x[:-1], (1, 0)) - 2 * x + jnp.pad(x[1:], (0, 1))
 
 
+def _near_sphere(x: Any, distance: float) -> Any:
+    # Our engines' distance, (R² − |x|²) / 2|x|, so that both run the very same chain.
+    return x @ x >= (math.hypot(10, distance) - distance) ** 2
+
+
 _PROBLEMS = {
-    "brownian_ball": _Diffusion(100, 0.0, 0.05, None, lambda x: x @ x >= 100),
-    "ou_chain": _Diffusion(100, 0.0, 0.05, _chain, lambda x: x @ x >= 100),
-    "double_well": _Diffusion(1, -1.0, 0.25, lambda x: 4 * x * (1 - x * x), lambda x: x[0] >= 1),
+    "brownian_ball": _Diffusion(100, 0.0, 0.05, None, _near_sphere),
+    "ou_chain": _Diffusion(100, 0.0, 0.05, _chain, _near_sphere),
+    "double_well": _Diffusion(
+        1, -1.0, 0.25, lambda x: 4 * x * (1 - x * x), lambda x, distance: x[0] >= 1 - distance
+    ),
 }
 
 
 def _steps_of_one_path(problem: _Diffusion, workload: Workload, key: Any) -> Any:
     sigma = lineax.DiagonalLinearOperator(jnp.full(problem.dim, math.sqrt(2 * problem.eps)))
+    shift = _BOUNDARY_SHIFT * math.sqrt(2 * problem.eps * workload.dt)
     # The fastest noise that diffrax has; it is unsafe only for adaptive steps.
     noise = diffrax.UnsafeBrownianPath((problem.dim,), key)
     terms: Any = diffrax.ControlTerm(lambda t, x, args: sigma, noise)
@@ -49,7 +62,7 @@ def _steps_of_one_path(problem: _Diffusion, workload: Workload, key: Any) -> Any
         workload.steps * workload.dt,
         workload.dt,
         jnp.full(problem.dim, problem.x0),
-        event=diffrax.Event(lambda t, y, args, **_: problem.has_stopped(y)),
+        event=diffrax.Event(lambda t, y, args, **_: problem.is_within(y, shift)),
         adjoint=diffrax.ForwardMode(),
         max_steps=None,
     )

@@ -1,31 +1,50 @@
 """The rate of our own engines."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
 
 import deepbsde
 from benchmarks.measuring import Row, Stepper, best_rate
+from benchmarks.torch_peers import RADIUS, SIGMA, untraceable_drift
 from benchmarks.workload import Workload
-from deepbsde.estimators.blocks import FUSED_BLOCK
 from deepbsde.paths.scheme import Scheme
 from deepbsde.paths.segments import Paths
 from deepbsde.paths.settings import Simulation
 from deepbsde.paths.threads import parallel_map, serial_torch, thread_count
 
 _FORMULAS = Path(__file__).parents[2] / "problems" / "ou_chain.yaml"
+# The paths in a block of an evaluation on the fused engine.
+_FUSED_BLOCK = 1024
+
+
+def _problem(kind: str) -> "deepbsde.Problem":
+    if kind == "formulas":
+        return deepbsde.load_problem(_FORMULAS)
+    chain = deepbsde.built_in("ou_chain")
+    if kind != "untraceable":
+        return chain
+    stop = deepbsde.OutsideBall(RADIUS)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "drift could not be compiled")
+        problem = deepbsde.Problem(
+            x0=chain.x0, sigma=SIGMA, drift=untraceable_drift, stop=stop, running_cost=1.0
+        )
+    if problem.is_native:
+        raise RuntimeError("The drift was traced, so this row needs another.")
+    return problem
 
 
 def rate(kind: str, workload: Workload) -> Row:
-    """`kind` is `fused`, `torch`, or `formulas` for the problem file on the fused engine."""
-    chain = deepbsde.built_in("ou_chain")
-    problem = deepbsde.load_problem(_FORMULAS) if kind == "formulas" else chain
-    simulation = Simulation(engine="torch" if kind == "torch" else "fused")
+    """`kind` is `fused` or `formulas` for the fused engine, or else `torch` or `untraceable`."""
+    problem, fused = _problem(kind), kind in ("fused", "formulas")
+    simulation = Simulation(engine="fused" if fused else "torch")
 
     def prepare(batch: int) -> Stepper:
         engine = simulation.build(problem, Scheme("euler", workload.dt, workload.dt))
         # As in an evaluation, threads take blocks of the paths: small ones on the fused engine.
-        count = thread_count() if kind == "torch" else max(thread_count(), batch // FUSED_BLOCK)
+        count = max(thread_count(), batch // _FUSED_BLOCK) if fused else thread_count()
         numbers = np.array_split(np.arange(batch), min(batch, count))
         blocks = [Paths.start(problem.x0, block) for block in numbers]
         engine.advance(blocks[0], 0, 1)

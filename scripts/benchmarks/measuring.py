@@ -1,37 +1,40 @@
 """Fresh processes, peak memory, and rates."""
 
-import importlib
 import importlib.util
-import multiprocessing
+import json
+import pickle
 import resource
 import statistics
+import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any
+
+from benchmarks.versions import Version
 
 Row = dict[str, Any]
 Stepper = Callable[[], int]
 """Moves one batch of paths, and returns the coordinate updates that it made."""
 
 
-def isolated(task: str, *arguments: Any) -> Row:
+def isolated(version: Version, task: str, *arguments: Any) -> Row:
     """Call `module.function` of this package in a new process, and add its peak memory."""
-    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_call, task, arguments).result()
+    with tempfile.TemporaryDirectory() as folder:
+        answer = Path(folder, "row.json")
+        # -P keeps a package in the working directory from hiding that of `version`.
+        line = [sys.executable, "-P", "-m", "benchmarks.worker", answer]
+        request = pickle.dumps((task, arguments))
+        if subprocess.run(line, input=request, env=version.environment()).returncode:
+            raise SystemExit(f"{task} failed in the {version.name} version.")
+        return json.loads(answer.read_bytes())
 
 
-def _call(task: str, arguments: Sequence[Any]) -> Row:
-    module, function = task.split(".")
-    measure = getattr(importlib.import_module(f"{__package__}.{module}"), function)
-    imported = _peak_megabytes()
-    return measure(*arguments) | {"import_mb": imported, "peak_mb": _peak_megabytes()}
-
-
-def _peak_megabytes() -> float:
+def peak_megabytes(usage: resource.struct_rusage) -> float:
     unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+    return usage.ru_maxrss * unit / 1e6
 
 
 def is_installed(package: str) -> bool:

@@ -4,6 +4,7 @@ import importlib.metadata
 import json
 import os
 import platform
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
@@ -11,17 +12,26 @@ from rich.console import Console
 from rich.markdown import Markdown
 
 from benchmarks.measuring import Row, is_installed
+from benchmarks.versions import Version
 
-_PACKAGES = ("torch", "numba", "jax", "diffrax", "torchsde")
+_PACKAGES = ("torch", "llvmlite", "numba", "jax", "diffrax", "torchsde")
 
 
 @dataclass(frozen=True)
 class Options:
-    quick: bool
-    problems: list[str]
-    runs: dict[str, Path]
-    training_seconds: dict[str, float]
+    current: Version
+    release: Version | None
+    rows: list[str]
+    steps: list[int]
     seconds: float
+    quick: bool
+
+    def chosen(self, rows: Iterable[str]) -> Iterator[str]:
+        """Those of `rows` that were asked for, each announced as its turn comes."""
+        for row in rows:
+            if row in self.rows:
+                print(f"{row}:", flush=True)
+                yield row
 
 
 @dataclass(frozen=True)
@@ -34,36 +44,41 @@ class Table:
     notes: list[str]
 
     def markdown(self) -> str:
-        cells = [[_cell(row.get(key)) for key in self.columns.values()] for row in self.rows]
+        cells = [[cell(row.get(key)) for key in self.columns.values()] for row in self.rows]
         lines = [list(self.columns), ["---"] * len(self.columns), *cells]
         table = "\n".join(f"| {' | '.join(line)} |" for line in lines)
         return "\n\n".join([f"## {self.title}", table, *self.notes]) + "\n"
 
 
-def _cell(value: object) -> str:
+def cell(value: object) -> str:
     if isinstance(value, float):
         return f"{value:,.0f}" if 100 <= abs(value) < 1e7 else f"{value:.3g}"
     return "" if value is None else str(value)
 
 
 class Report:
-    """One section's Markdown and JSON files, written after each table so that none is lost."""
+    """One section's Markdown and JSON files, written after each row so that none is lost."""
 
     def __init__(self, stem: Path, options: Options) -> None:
         self.stem, self.quick = stem, options.quick
-        self.tables: list[Table] = []
+        self.tables: dict[str, Table] = {}
         stem.parent.mkdir(parents=True, exist_ok=True)
 
-    def add(self, table: Table) -> None:
-        if self.quick:
-            table.notes.append("Made with --quick: these figures mean nothing.")
-        self.tables.append(table)
-        content = {"machine": _machine(), "tables": [asdict(each) for each in self.tables]}
-        self.stem.with_suffix(".json").write_text(json.dumps(content, indent=1, allow_nan=False))
-        text = "\n".join(each.markdown() for each in self.tables)
-        self.stem.with_suffix(".md").write_text(text, encoding="utf-8")
+    def write(self, table: Table) -> None:
+        """Add `table`, or replace its earlier state."""
+        self.tables[table.title] = table
+        tables = [asdict(each) for each in self.tables.values()]
+        content = {"machine": _machine(), "quick": self.quick, "tables": tables}
+        self.stem.with_suffix(".json").write_text(json.dumps(content, indent=1))
+        self.stem.with_suffix(".md").write_text(self._markdown(), encoding="utf-8")
 
-        Console().print(Markdown(table.markdown()))
+    def show(self) -> None:
+        if self.tables:
+            Console().print(Markdown(self._markdown()))
+
+    def _markdown(self) -> str:
+        warning = ["Made with --quick: these figures mean nothing.\n"] if self.quick else []
+        return "\n".join([*(each.markdown() for each in self.tables.values()), *warning])
 
 
 def _machine() -> Row:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from benchmarks.measuring import Row, isolated
 from benchmarks.report import Options, Table
 
+ROWS = ("units", "sizes")
 # ou_ball in two dimensions with eps = 0.2 and R = θ = 1: its mean exit time, by quadrature.
 _TRUTH = 2.7901297
 _UNITS = {
@@ -47,17 +48,17 @@ _SIZE_COLUMNS = {
 }
 
 
-def _measure(case: str, *arguments: object) -> Row:
-    print(f"scaling: {case}", flush=True)
-    return {"case": case} | isolated("timing.train_and_estimate", *arguments)
+def _measure(options: Options, case: str, *arguments: object) -> Row:
+    print(f"  {case}", flush=True)
+    return {"case": case} | isolated(options.current, "timing.train_and_estimate", *arguments)
 
 
-def _units(quick: bool) -> Table:
-    steps, rtol = (5, 5e-2) if quick else (500, 3e-3)
+def _units(options: Options) -> Table:
+    steps, rtol = (5, 5e-2) if options.quick else (500, 3e-3)
     rows = []
-    for case, (length, time) in list(_UNITS.items())[: 2 if quick else None]:
+    for case, (length, time) in list(_UNITS.items())[: 2 if options.quick else None]:
         keys = {"dim": 2, "radius": length, "theta": 1 / time, "eps": 0.2 * length**2 / time}
-        row = _measure(case, "ou_ball", keys, {}, steps, {"rtol": rtol})
+        row = _measure(options, case, "ou_ball", keys, {}, steps, {"rtol": rtol})
         truth = _TRUTH * time
         rows.append(row | {"y0_error": row["y0"] / truth - 1, "error": row["value"] / truth - 1})
     note = (
@@ -67,16 +68,16 @@ def _units(quick: bool) -> Table:
     return Table("Other units", _UNIT_COLUMNS, rows, [note])
 
 
-def _sizes(quick: bool) -> Table:
+def _sizes(options: Options) -> Table:
     # The step resolves the thin boundary layer of dim 1000. A longer one would be checked there
     # against finer steps instead of coarser ones, at four times the work.
-    dim, paths, steps, dt = (2, 64, 5, 0.1) if quick else (100, 1000, 100, 0.004)
+    dim, paths, steps, dt = (2, 64, 5, 0.1) if options.quick else (100, 1000, 100, 0.004)
     rows = []
-    for case, (wider, more, longer) in list(_SIZES.items())[: 2 if quick else None]:
+    for case, (wider, more, longer) in list(_SIZES.items())[: 2 if options.quick else None]:
         # With eps = 0.05 the mean exit time is 10 R² / dim.
         keys = {"dim": dim * wider, "radius": math.sqrt(dim * wider * longer)}
         simulation, evaluation = {"integrator": "euler", "dt": dt}, {"paths": paths * more}
-        rows.append(_measure(case, "brownian_ball", keys, simulation, steps, evaluation))
+        rows.append(_measure(options, case, "brownian_ball", keys, simulation, steps, evaluation))
     for row in rows:
         for key in ("updates", "training_seconds", "seconds", "peak_mb"):
             row[f"{key}_growth"] = row[key] / rows[0][key]
@@ -89,5 +90,5 @@ def _sizes(quick: bool) -> Table:
 
 
 def run(options: Options) -> Iterator[Table]:
-    yield _units(options.quick)
-    yield _sizes(options.quick)
+    for name in options.chosen(ROWS):
+        yield _units(options) if name == "units" else _sizes(options)

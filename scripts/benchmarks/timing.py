@@ -1,24 +1,30 @@
 """The time of our own training and estimates."""
 
 import time
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import deepbsde
-from benchmarks.euler_bias import leading_bias
 from benchmarks.measuring import Row
 from deepbsde.api.solution import Solution
 from deepbsde.estimators.estimate import Evaluation
 from deepbsde.estimators.tuning import WIDTH_IN_STDERRS
 
+# A problem remembers its last pilot. Other seeds keep a timed run from getting that for nothing.
+_WARM_UP_SEED, _PLAIN_SEED = 1, 2
+
+
+def _load_kernels(solution: Solution) -> None:
+    for method in ("mc", "cv"):
+        solution.estimate_mean(1e-2, paths=16, method=method, max_seconds=10, seed=_WARM_UP_SEED)
+
 
 def _train(problem: "deepbsde.Problem", **options: Any) -> tuple[Solution, float]:
-    solve = deepbsde.solve
-    # A first step loads Lightning and the kernels, which is no part of training.
-    solve(deepbsde.built_in("ou_ball"), max_steps=1)
+    # A first step loads Lightning and compiles the kernels, which is no part of training.
+    _load_kernels(deepbsde.solve(problem, **options | {"max_steps": 1, "seed": _WARM_UP_SEED}))
     began = time.perf_counter()
-    return solve(problem, **options), time.perf_counter() - began
+    return deepbsde.solve(problem, **options), time.perf_counter() - began
 
 
 def _estimate(solution: Solution, evaluation: Evaluation) -> Row:
@@ -56,31 +62,27 @@ def _to_accuracy(solution: Solution, method: str, rtol: float, seconds: float) -
     return row
 
 
-def to_accuracies(
-    name: str, rtols: list[float], run: Path | None, seconds: float, max_steps: int | None
-) -> Row:
-    """Both of our methods at each accuracy, after training unless `run` holds a network."""
-    problem, training = deepbsde.built_in(name), None
-    if run is None:
-        solution, training = _train(problem, max_steps=max_steps)
-    else:
-        solution = deepbsde.load(run)
-        if solution.problem.recipe != problem.recipe:
-            raise deepbsde.InputError(f"{run} must be a run of {name} with its default keys")
-        # A Z learned at any α is a control variate for the mean.
-        solution = replace(solution, alpha=0.0)
-    # Loads the kernels.
-    solution.estimate_mean(paths=2, method="mc", max_seconds=1)
-    return {
-        "training_seconds": training,
-        "mc": [_to_accuracy(solution, "mc", rtol, seconds / 3) for rtol in rtols],
-        "cv": [_to_accuracy(solution, "cv", rtol, seconds) for rtol in rtols],
-    }
+def _both_methods(solution: Solution, training: float, rtol: float, seconds: float) -> Row:
+    learned = _to_accuracy(solution, "cv", rtol, seconds) | {"training_seconds": training}
+    plain = _to_accuracy(replace(solution, seed=_PLAIN_SEED), "mc", rtol, seconds / 3)
+    return {"mc": plain, "cv": learned}
 
 
-def euler_biases(name: str, steps: list[float], exits: int, repeats: int) -> Row:
-    problem = deepbsde.built_in(name)
-    return {"biases": [leading_bias(problem, dt, exits, repeats) for dt in steps]}
+def train_to_accuracy(name: str, rtol: float, seconds: float, max_steps: int | None) -> Row:
+    """Both of our methods, after as much training as pays at `rtol`."""
+    solution, training = _train(deepbsde.built_in(name), rtol=rtol, max_steps=max_steps)
+    return _both_methods(solution, training, rtol, seconds)
+
+
+def load_to_accuracy(run: Path, training: float, rtol: float, seconds: float) -> Row:
+    """Both of our methods, with the network of a run that trained for `training` seconds."""
+    solution = deepbsde.load(run)
+    _load_kernels(solution)
+    return _both_methods(solution, training, rtol, seconds)
+
+
+def learned_mean(run: Path, rtol: float, seconds: float) -> Row:
+    return asdict(deepbsde.load(run).estimate_mean(rtol, method="cv", max_seconds=seconds))
 
 
 def train_and_estimate(
