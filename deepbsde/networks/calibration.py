@@ -13,7 +13,7 @@ from deepbsde.problems.functions import Function, is_timed, value_and_gradient
 from deepbsde.problems.problem import Problem
 
 # In an open space, the network is trained and used out to this many of a coordinate's units.
-_RANGE = 8.0
+_RANGE = 3.0
 
 
 @torch.no_grad()

@@ -84,7 +84,8 @@ class SegmentLoss(Loss):
         if self._record is None or step % STEPS_PER_RECORD == 0:
             rng = np.random.default_rng([key % 2**64, step])
             room = _RECORDED_COORDINATES // course.engine.problem.dim
-            start = self.walkers or place(course, min(STEPS_PER_RECORD * course.batch, room), rng)
+            rows = min(STEPS_PER_RECORD * course.batch, room)
+            start = self.walkers or place(course, model, rows, rng)
             self._record = None  # Frees the old record before the new one is made.
             self._record, self.walkers = walk(course, model, start, key, rng)
             self._order = rng.permutation(len(self._record))
@@ -95,7 +96,7 @@ class SegmentLoss(Loss):
         reading = model.read(segment.start, learn_value=True)
         with torch.no_grad():
             terminal = model.target.terminal_value(model.tensor(segment.terminal_cost))
-            ended = model.tensor(segment.stop != RUNNING)
+            ended = model.tensor((segment.stop != RUNNING) | model.is_beyond_range(segment.end))
             change = torch.where(ended, terminal, model.value(segment.end)) - reading.value
             residual = model.tensor(segment.running_cost) + change
             if course.controlled:

@@ -51,12 +51,16 @@ class Record(Rows):
     value: np.ndarray
 
 
-def place(course: Course, rows: int, rng: np.random.Generator) -> Paths:
+def place(course: Course, model: Model, rows: int, rng: np.random.Generator) -> Paths:
     """Walkers for records of `rows` segments, on states that the pilot visited."""
     pilot, refresh = course.pilot, course.refresh
     count = max(64, rows // course.rounds)
-    segments = np.maximum(pilot.elapsed / refresh.duration, pilot.steps / refresh.steps)
-    drawn = pilot.draw(segments, count, rng)
+    segments = np.maximum(pilot.full_elapsed / refresh.duration, pilot.steps / refresh.steps)
+    # Walkers restart on leaving the range, so a pilot path counts only until it first did.
+    gone, states = np.full(len(pilot.stop), np.inf), pilot.states
+    if np.any(beyond := model.is_beyond_range(states)):
+        np.minimum.at(gone, states.number[beyond], states.time[beyond])
+    drawn = pilot.draw(segments * (states.time < gone[states.number]), count, rng)
     return Paths.start(drawn.x, np.arange(count), drawn.time)
 
 
