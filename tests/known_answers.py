@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import scipy.integrate
 import torch
 
 import deepbsde
@@ -74,3 +75,58 @@ def relative_error(found, truth):
     """The root mean square error, as a share of the truth's own size."""
     assert np.shape(found) == np.shape(truth)
     return float(np.linalg.norm(found - truth) / np.linalg.norm(truth))
+
+
+def formulas(variables="x", **keys):
+    """A problem from the keys of a file. σ is 1 unless the noise is given."""
+    noise = {} if "eps" in keys else {"sigma": 1}
+    return problem_from_mapping({"variables": variables.split()} | noise | keys)
+
+
+def pays(where, cost=1):
+    return {"where": where, "cost": cost}
+
+
+def plain(problem, rtol=2e-2, **keys):
+    """The mean by plain Monte Carlo."""
+    return deepbsde.without_training(problem).estimate_mean(rtol, **{"max_seconds": 8} | keys)
+
+
+def assert_right(estimate, truth, within=0.1):
+    """The estimate agrees with `truth`, and is narrow enough for that to mean something."""
+    assert_agrees(estimate, truth)
+    assert abs(estimate.value - truth) <= 2 * estimate.half_width, f"{estimate}, not {truth}"
+    assert estimate.half_width <= within * abs(truth), str(estimate)
+
+
+def assert_right_or_unsound(estimate, truth):
+    if estimate.status in ("ok", "budget"):
+        assert abs(estimate.value - truth) <= 2 * estimate.half_width, f"{estimate}, not {truth}"
+    else:
+        assert estimate.advice
+
+
+def untraceable(function):
+    """The same function of the state, behind a step that tracing cannot follow."""
+
+    def hidden(x):
+        x.tolist() if len(x) < 16 else None
+        return function(x)
+
+    return hidden
+
+
+def on_a_line(drift, variance, low, high, *, reflects=False):
+    """A grid, and on it the chance of ending at `high` and the mean exit time, by quadrature.
+
+    With `reflects`, the low end is a wall.
+    """
+    x = np.linspace(low, high, 100_001)
+
+    def integral(values):
+        return scipy.integrate.cumulative_trapezoid(values, x, initial=0)
+
+    slope = np.exp(-integral(2 * drift(x) / variance(x) + 0 * x))
+    chance = integral(slope) / integral(slope)[-1]
+    climb = integral(slope * integral(2 / (variance(x) * slope)))
+    return x, chance, climb[-1] * (1 if reflects else chance) - climb

@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 import torch
-from known_answers import assert_agrees, interval, interval_value, relative_error
+from known_answers import assert_agrees, formulas, interval, interval_value, relative_error, untraceable
 from torch import nn
 
 import deepbsde
@@ -32,16 +32,23 @@ class Spring(nn.Module):
         return self.layer(x).square() / 2
 
 
+@pytest.mark.filterwarnings("ignore:.*could not be compiled")
+@pytest.mark.parametrize("traced", [True, False])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("form", ["drift", "potential"])
-def test_python_functions_give_the_built_in_problem_s_paths(form, dtype):
-    one = torch.ones(1, 1, dtype=dtype)
-    force = {"drift": lambda x: -x @ one} if form == "drift" else {"potential": Spring(dtype)}
-    stop = Stop(lambda x: (1 - (x @ one)[:, 0] ** 2) / 2, cost=lambda x: 0 * (x @ one))
+def test_python_functions_give_the_built_in_problem_s_paths(form, dtype, traced):
+    one, wrap = torch.ones(1, 1, dtype=dtype), (lambda f: f) if traced else untraceable
+    force = wrap((lambda x: -x @ one) if form == "drift" else Spring(dtype))
+    stop = Stop(wrap(lambda x: (1 - (x @ one)[:, 0] ** 2) / 2), cost=lambda x: 0 * (x @ one))
+    given, known = Problem(stop=stop, **{form: force}, **OU), deepbsde.built_in("ou_ball", eps=1)
+    assert given.is_native == traced
+    if traced:
+        # In a graph the level is seen to be two flat faces.
+        known = formulas(drift="-x", stop="abs(x) >= 1", **OU)
     scheme, paths = Scheme("heun", 0.02, 0.02, 3.0, (1.0,)), Paths.start(np.zeros(1), np.arange(64))
     mine, ours = (
         deepbsde.Simulation().build(problem, scheme).advance(paths, 0, 30)
-        for problem in (Problem(stop=stop, **force, **OU), deepbsde.built_in("ou_ball", eps=1))
+        for problem in (given, known)
     )
     assert set(mine.stop.tolist()) == {RUNNING, 0}
     np.testing.assert_array_equal(mine.stop, ours.stop)
@@ -63,6 +70,13 @@ def test_training_on_a_module_as_potential(spring, with_potential):
     assert relative_error(with_potential.value(POINTS), (1 - POINTS[:, 0] ** 2) / 2) < 0.06
     assert_agrees(with_potential.estimate_free_energy(1e-2, paths=500, method="is"), 0.5)
     assert (spring.layer.weight.item(), spring.layer.weight.grad) == (1.0, None)
+
+
+@pytest.fixture(scope="module")
+def with_opaque_drift():
+    with pytest.warns(UserWarning, match="drift could not be compiled"):
+        problem = Problem(drift=untraceable(torch.neg), stop=Stop(lambda x: 1 - x[:, 0] ** 2), **OU)
+    return deepbsde.solve(problem, 1.0, max_steps=5)
 
 
 def own_network():
@@ -103,6 +117,8 @@ def test_answers_have_the_kind_and_shape_of_the_points(trained_ellipse):
     with torch.no_grad():
         found = trained_ellipse.z(torch.from_numpy(x).float())
     torch.testing.assert_close(found, torch.from_numpy(z).float())
+    with torch.inference_mode():
+        torch.testing.assert_close(trained_ellipse.z(torch.from_numpy(x).float()), found)
 
 
 @pytest.mark.parametrize(
@@ -129,9 +145,10 @@ print(json.dumps(answers))
 
 
 def test_a_fresh_process_needs_only_the_folder(
-    tmp_path, trained_free_energy, with_potential, with_network
+    tmp_path, trained_free_energy, with_potential, with_opaque_drift, with_network
 ):
     solutions = {"built in": trained_free_energy, "python": with_potential, "own": with_network[1]}
+    solutions["opaque"] = with_opaque_drift
     for name, solution in solutions.items():
         solution.save(tmp_path / name)
     command = [sys.executable, "-c", FRESH, json.dumps(POINTS.tolist()), *solutions]
@@ -144,7 +161,8 @@ def test_a_fresh_process_needs_only_the_folder(
         np.testing.assert_allclose(z, solution.z(POINTS), atol=1e-5)
 
     with pytest.raises(InputError, match="pass the problem again"):
-        deepbsde.load(tmp_path / "python").estimate_mean()
+        deepbsde.load(tmp_path / "opaque").estimate_mean()
+    assert_agrees(deepbsde.load(tmp_path / "python").estimate_free_energy(1e-2, paths=500), 0.5)
     again = deepbsde.load(tmp_path / "python", problem=with_potential.problem)
     np.testing.assert_array_equal(again.z(POINTS), with_potential.z(POINTS))
     again = deepbsde.load(tmp_path / "own", network=own_network())

@@ -115,12 +115,14 @@ def test_a_finished_run_resumes_by_printing_its_result(name, tmp_path, capsys):
     assert contents(folder) == contents(FILES / name)
 
 
+@pytest.mark.slow
 def test_the_python_page_runs(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec((FILES / "programs/python.txt").read_text(), {"__name__": "released"})
     assert re.findall(r"paths, (\w+)\)", capsys.readouterr().out) == ["ok"] * 6
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copy(FILES / "programs/tilted.yaml", tmp_path)

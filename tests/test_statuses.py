@@ -1,7 +1,9 @@
 """When there is no sound number, the status says so and the advice says why."""
 
+import time
+
 import pytest
-from known_answers import assert_agrees, interval
+from known_answers import assert_agrees, interval, interval_z
 
 import deepbsde
 from deepbsde import Estimate, InputError, OutsideBall, Problem, Simulation, without_training
@@ -46,6 +48,16 @@ def test_running_out_of_time_gives_a_sound_wide_interval():
     assert "max_seconds" in found.advice
     assert found.half_width > 1e-6
     assert_agrees(found, 1.0)
+
+
+def test_a_slow_machine_gives_a_wider_interval(monkeypatch):
+    solution, clock = without_training(interval(), control_variate=interval_z), time.monotonic
+    usual = solution.estimate_mean(5e-3, max_seconds=20)
+    monkeypatch.setattr(time, "monotonic", lambda: 1e5 * clock())
+    slow = solution.estimate_mean(5e-3, max_seconds=20)
+    assert (usual.status, slow.status) == ("ok", "budget")
+    assert slow.half_width > usual.half_width
+    assert_agrees(slow, 1.0)
 
 
 def test_too_few_paths_for_the_accuracy_is_a_budget():

@@ -136,15 +136,22 @@ class Tracer:
 
     @torch.no_grad()
     def stale(self, x: Tensor, t: Tensor) -> list[str]:
-        """The keys of the functions that their graphs no longer match at these states."""
+        """The keys of the functions that have changed, or that differ at these states."""
         found = []
         for function, formula in self.traced:
             wanted, got = function(x, t).nan_to_num(), formula(x, t).nan_to_num()
             # A closure may work in float32 inside, whatever it takes and gives.
             slack = 1e-5 * wanted.abs().mean() + 1e-4 * wanted.abs()
-            if ((got - wanted).abs() > slack).any():
+            if ((got - wanted).abs() > slack).any() or self._has_changed(function, formula):
                 found.append(function.key)
         return found
+
+    def _has_changed(self, function: PythonFunction, formula: Formula) -> bool:
+        """A new trace shows a change that is too narrow or too small for any sample."""
+        try:
+            return as_formula(function, self.points).output != formula.output
+        except Untraceable:
+            return True
 
     def warn(self) -> None:
         if key := next(iter(self.obstacles), None):
