@@ -222,7 +222,7 @@ class _Encloser:
             case "pow":
                 return self._power(a, b)
             case "atan2":
-                turned = _turn(node, a, b)
+                turned = _turn(node, a, b, self.independent)
                 across = apply(">", abs(node) + turned.linear, constant(math.pi))
                 low = apply("select", across, constant(-math.pi), turned.low)
                 return low, apply("select", across, constant(math.pi), turned.high)
@@ -252,7 +252,8 @@ class _Encloser:
             node, scale = node.args[1], abs(float(node.args[0].data))
         if node.op != "atan2" or not scale.is_integer():
             return a
-        turn = scale * _turn(node, *(self.ranges[arg] for arg in node.args)).linear
+        y, x = (self.ranges[arg] for arg in node.args)
+        turn = scale * _turn(node, y, x, self.independent).linear
         return _around(a.value, turn)
 
     def _power(self, base: Range, exponent: Range) -> tuple[Node, Node]:
@@ -298,9 +299,10 @@ def _reciprocal(b: Range, removable: Node) -> tuple[Node, Node]:
     return apply("inverse", high), apply("inverse", low)
 
 
-def _turn(angle: Node, y: Range, x: Range) -> Range:
+def _turn(angle: Node, y: Range, x: Range, independent: bool) -> Range:
     """The range of an angle, continued beyond ±π."""
-    moved = _max(y.reach, x.reach)
+    # Independent noise fills an ellipse, but other noise may reach the corners of its box.
+    moved = (_max if independent else _hypot)(y.reach, x.reach)
     room = x.value * x.value + y.value * y.value - moved * moved
     tangent = moved / apply("sqrt", _max(room, constant(1 / _HUGE)))
     return _around(angle, _min(tangent, constant(2 * math.pi)))

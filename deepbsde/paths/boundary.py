@@ -18,6 +18,7 @@ from deepbsde.paths.segments import BLOWN_UP, RUNNING
 from deepbsde.paths.transition import Local, Sigma
 from deepbsde.problems.functions import Function, Native, is_timed, node_of
 from deepbsde.problems.problem import Problem
+from deepbsde.problems.regions import Region
 
 # −ζ(½) / √(2π). Stopping this many step deviations inside the boundary removes the O(√dt) bias
 # of looking only at the steps (Gobet and Menozzi, 2010).
@@ -40,6 +41,15 @@ def needs_enclosure(problem: Problem, face: Function) -> bool:
     node = node_of(face, problem.dim)
     is_steady = problem.noise.function is None and not is_timed(face)
     return node is not None and node.degree > (2 if is_steady else 1)
+
+
+def _mirrored(xp: Arithmetic, sigma: Sigma, wall: Function, x: Any, t: Any, which: Any) -> Any:
+    level, normal, _ = xp.slopes(wall, x, t)
+    across = sigma.times(sigma.times(normal, transposed=True))
+    # Where noise dies at a wall, only its own normal is left to go by.
+    across = xp.keep(xp.where(xp.dot(normal, across) > 0, across, normal))
+    depth = -2 * level / xp.dot(normal, across)
+    return xp.keep(xp.where(which & (level < 0), x + depth * across, x))
 
 
 @dataclass
@@ -165,9 +175,16 @@ class BoundaryRule:
         return functools.reduce(xp.minimum, each)
 
     def reflected(self, xp: Arithmetic, at: Local, x: Any, t: Any) -> Any:
-        """Mirror what lies behind a wall along σσᵀn, with weak order 1 (Bossy et al., 2004)."""
+        """Mirror what lies behind a wall along σσᵀn, and wrap the result.
+
+        This has weak order 1 (Bossy et al., 2004).
+        """
         if not self.walls:
-            return x
+            return self.wrapped(xp, x)
+        for wall in self.walls:
+            if wall.face is None:
+                x = self._turned_back(xp, at, wall, xp.keep(x), t)
+        x = self.wrapped(xp, x)
 
         def is_behind(x: Any) -> Any:
             levels = [xp.value(face, x, t) for face in self.faces]
@@ -176,12 +193,7 @@ class BoundaryRule:
 
         def mirrored(x: Any, behind: Any) -> Any:
             for wall in self.wall_levels:
-                level, normal, _ = xp.slopes(wall, x, t)
-                across = at.sigma.times(at.sigma.times(normal, transposed=True))
-                # Where noise dies at a wall, only its own normal is left to go by.
-                across = xp.keep(xp.where(xp.dot(normal, across) > 0, across, normal))
-                depth = -2 * level / xp.dot(normal, across)
-                x = xp.keep(xp.where(behind & (level < 0), x + depth * across, x))
+                x = _mirrored(xp, at.sigma, wall, x, t, behind)
             return x
 
         def bounced(x: Any, times: int) -> Any:
@@ -191,7 +203,35 @@ class BoundaryRule:
             return xp.if_any(behind, lambda: bounced(mirrored(x, behind), times - 1), x)
 
         # In a sharp corner one mirror image may lie behind the other wall.
-        return bounced(xp.keep(x), 2 if len(self.walls) < 2 else 3)
+        return self.wrapped(xp, bounced(xp.keep(x), 2 if len(self.walls) < 2 else 3))
+
+    def _turned_back(self, xp: Arithmetic, at: Local, wall: Region, x: Any, t: Any) -> Any:
+        """Mirror a step in the face by which its chord enters a wall of several faces.
+
+        The end alone does not tell: beyond the middle of a thin wall, the nearest face is the
+        far one.
+        """
+        after = [xp.value(face, x, t) for face in self.faces]
+        # The shares of the step between which each face holds.
+        enters, leaves = {}, {}
+        for k in wall.faces:
+            before = xp.value(self.faces[k], at.x, at.time)
+            crossing = before / (before - after[k])
+            enters[k] = xp.where(before < 0, -1.0, xp.where(after[k] < 0, crossing, 2.0))
+            leaves[k] = xp.where(after[k] < 0, 1.0, xp.where(before < 0, crossing, -1.0))
+        entry = wall.fold(enters.__getitem__, xp.maximum, xp.minimum)
+        hits = wall.fold(
+            lambda k: (enters[k] <= entry) & (entry <= leaves[k]), operator.and_, operator.or_
+        )
+        if self.stops:
+            hits = hits & ~(self.holds(after, self.stops) & self.holds(after, [wall]))
+
+        def mirrored(x: Any) -> Any:
+            for k in enters:
+                x = _mirrored(xp, at.sigma, self.faces[k], x, t, hits & (enters[k] == entry))
+            return x
+
+        return xp.if_any(hits, lambda: mirrored(x), x)
 
     def wrapped(self, xp: Arithmetic, x: Any) -> Any:
         if not self.problem.periods:

@@ -27,6 +27,8 @@ _RARE = 0.03
 _RTOL, _RTOL_IF_SMALL, _SMALL = 1e-3, 5e-3, 0.15
 # The shortest step of all, as a share of the time scale at x0.
 _FLOOR = 1e-12
+# How far it may rise. At a jump in σ the error is the root of the step, so there it stays lower.
+_HIGHEST_FLOOR, _HIGHEST_AT_A_JUMP = 1e-4, 1e-6
 # Survivors recede if their levels grow by this factor over the last 15/16 of the pilot.
 _RECEDING, _LEAST_FAR = 3.0, 400.0
 
@@ -37,6 +39,7 @@ class Pilot:
 
     `states` are visited states, each standing for `elapsed` time and `steps` steps. `cost` and
     `stop` have a row for each path, finished or not. `boundaries` hold points on each stop set.
+    In an open space `elapsed` discounts the late states, and `full_elapsed` does not.
     """
 
     scales: Scales
@@ -44,6 +47,7 @@ class Pilot:
     states: Paths
     elapsed: np.ndarray
     steps: np.ndarray
+    full_elapsed: np.ndarray
     cost: np.ndarray
     stop: np.ndarray
     boundaries: list[Tensor]
@@ -109,6 +113,7 @@ class _Run:
         self.alive = begin(problem, self.key, range(count))
         self.cost, self.stop = np.zeros(count), np.full(count, RUNNING)
         self.visits: list[Visits] = []
+        self.has_way_out = False
         self.floor = _FLOOR * min(self.reach, self.change)
         self.units = scales.units(problem, self.alive)
         # The steps taken, and the median level of the paths that were still running then.
@@ -127,7 +132,8 @@ class _Run:
             self._record(segment, taken)
             if taken > 2000 and np.mean(segment.elapsed < 1e3 * stride * engine.rule.floor) > 0.3:
                 # Paths are stuck at a point that no step resolves. The bias check judges the cost.
-                self.floor, next_look = min(100 * self.floor, 1e-4 * self.reach), taken
+                highest = _HIGHEST_AT_A_JUMP if problem.noise.jumps else _HIGHEST_FLOOR
+                self.floor, next_look = min(100 * self.floor, highest * self.reach), taken
         return self._summary()
 
     def _record(self, segment: Segment, taken: int) -> None:
@@ -140,6 +146,14 @@ class _Run:
                 f"of x0, after the state {alive.x[~sound][0][:6]}. Each must be finite wherever "
                 "paths go."
             )
+        if not self.has_way_out:
+            # Now and then a long step leaps a wall, into a stop set that no true path reaches.
+            ends = segment.end[segment.stop >= 0]
+            x, t = torch.from_numpy(ends.x), torch.from_numpy(ends.time)
+            in_front = torch.ones(len(x), dtype=torch.bool)
+            for wall in self.problem.walls if len(x) else ():
+                in_front &= wall(x, t) >= 0
+            self.has_way_out = bool(in_front.any())
         steps = segment.end.steps - alive.steps
         self.visits.append(Visits(alive, segment.elapsed, steps)[sound & (steps > 0)])
         # Paths on their way to infinity say nothing about the scales.
@@ -178,12 +192,12 @@ class _Run:
         found, boundaries = scales.measure(
             problem, visits, self.stop, (self.reach, self.change), far is not None, rng
         )
-        if not (self.stop >= 0).any() and problem.horizon is None:
+        if not self.has_way_out and problem.horizon is None:
             scales.require_way_out(problem, boundaries)
         is_open = far is not None or scales.is_heavy_tailed(visits, len(self.stop))
         far = far or (FAR if problem.can_escape else math.inf)
         found = replace(found, floor=self.floor, far=far, units=self.units, is_open=is_open)
         center, axes, spreads = scales.principal_axes(problem, visits, is_open, rng)
-        record = (visits.states, visits.weights(is_open), visits.steps)
+        record = (visits.states, visits.weights(is_open), visits.steps, visits.elapsed)
         outcomes = np.nan_to_num(self.cost), self.stop
         return Pilot(found, self.reach, *record, *outcomes, boundaries, axes, center, spreads)

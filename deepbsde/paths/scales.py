@@ -36,8 +36,9 @@ class Visits(Rows):
         """The time at each state. In an open space the far ones would drown all the others."""
         if not is_open:
             return self.elapsed
-        early = np.quantile(self.states.time + self.elapsed, 0.4)
-        return self.elapsed * (early / (early + self.states.time + self.elapsed)) ** 2
+        early = 3 * np.quantile(self.states.time + self.elapsed, 0.4)
+        # A lower power would leave paths that drift away without a variance.
+        return self.elapsed * (early / (early + self.states.time + self.elapsed)) ** 4
 
     def drawn(self, weights: np.ndarray, n: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         states = self.states[rng.choice(len(weights), n, p=weights / weights.sum())]

@@ -159,7 +159,9 @@ class Step:
     def leave(self, arrival: Arrival, watching: Any) -> State:
         xp, rule, state, at, h = self.xp, self.rule, arrival.state, arrival.at, arrival.step
         if self.parts.cuts:
-            rest = xp.maximum(state.duration - state.elapsed, rule.smallest)
+            # On the way to infinity steps must keep growing, however short a segment is.
+            least = xp.maximum(rule.growth * state.time, rule.smallest)
+            rest = xp.maximum(state.duration - state.elapsed, least)
             h = xp.where(rest < h, self.transition.rounded(xp, rule, rest), h)
         lands = h * (1 + 1e-6) >= rule.horizon - state.time
         h = xp.where(lands, rule.horizon - state.time, h)
@@ -175,7 +177,7 @@ class Step:
         surprises = xp.if_any(watching, lambda: seen + watch.surprises(xp, self, at, h, x), seen)
         return replace(
             state,
-            x=self.wrapped(self.parts.boundary.reflected(xp, at, self.wrapped(x), time)),
+            x=self.parts.boundary.reflected(xp, at, x, time),
             time=time,
             trial=arrival.trial,
             elapsed=state.elapsed + h,

@@ -52,7 +52,10 @@ def surprises(xp: Arithmetic, step: Any, at: Local, h: Any, end: Any) -> Any:
         miss = defect(at.running_cost, value_of(problem.running_cost)) * root
         found = found | (inside & ~(miss <= _DRIFT_DEFECT * unit))
     if problem.noise.function is not None:
-        miss = defect(at.sigma.sizes(), lambda x, t: Sigma.at(xp, problem.noise, x, t).sizes())
-        is_long = h > rule.smallest * rule.corner
+        # By entries, since the size of a row has a kink wherever a smooth σ passes through 0.
+        miss = defect(at.sigma.entries, lambda x, t: Sigma.at(xp, problem.noise, x, t).entries)
+        miss = Sigma(xp, problem.noise, xp.keep(miss)).sizes()
+        # No step resolves a jump. Those at the floor cross it, and the bias check judges them.
+        is_long = h > (rule.floor if problem.noise.jumps else rule.smallest * rule.corner)
         found = found | (inside & is_long & ~(xp.largest(miss / size) <= _NOISE_DEFECT))
     return xp.where(found, 1.0, 0.0)

@@ -12,6 +12,7 @@ from deepbsde.errors import InputError
 from deepbsde.graphs import graph
 from deepbsde.graphs.derivatives import directional
 from deepbsde.graphs.graph import STATE_LEAVES, Assembly, Node, Term, apply, constant
+from deepbsde.graphs.operations import JUMPS
 from deepbsde.problems.callables import PythonFunction, Tracer, checked
 from deepbsde.problems.checks import as_array
 from deepbsde.problems.functions import Formula, Function
@@ -36,6 +37,12 @@ class Noise:
         """Whether σ is one constant number."""
         sigma = self.at_start
         return self.function is None and self.is_diagonal and bool((sigma == sigma[0]).all())
+
+    @functools.cached_property
+    def jumps(self) -> bool:
+        """Whether σ is known to be discontinuous in the state."""
+        roots = self.function.output.roots if isinstance(self.function, Formula) else []
+        return any(n.op in JUMPS and graph.uses_state([n]) for n in graph.in_order(roots))
 
     @property
     def sources(self) -> int:
@@ -94,6 +101,8 @@ def from_eps(value: Any, x0: np.ndarray) -> Any:
     if callable(value):
         eps = checked("eps", value, x0, None)
         assert isinstance(eps, PythonFunction)
+        if (eps(torch.from_numpy(x0)[None]) < 0).any():
+            raise InputError("eps is negative at x0, and a variance cannot be")
 
         def sigma(x: Tensor, t: Tensor | None = None) -> Tensor:
             return (2 * eps(x, t)).sqrt()
