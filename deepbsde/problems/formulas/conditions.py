@@ -4,6 +4,7 @@ from deepbsde.errors import InputError
 from deepbsde.graphs.graph import Node, apply
 from deepbsde.problems.formulas.meaning import Scope, require_condition
 from deepbsde.problems.formulas.syntax import Tree
+from deepbsde.problems.structure import peeled
 
 
 def levels(tree: Tree, scope: Scope, *, negated: bool = False) -> list[Node]:
@@ -41,8 +42,22 @@ def _inequality(sign: str, a: Node, b: Node, negated: bool) -> list[Node]:
         elif small.op == "min" and _can_split(small, large):
             pairs += [(arg, large) for arg in reversed(small.args)]
         else:
-            found.append(apply("sub", small, large))
+            level = apply("sub", small, large)
+            found.append(_unclipped(level) if (sign in ("<", ">")) != negated else level)
     return found
+
+
+def _unclipped(level: Node) -> Node:
+    """A level that is negative in the same places, but is not held at 0 in the others.
+
+    Only there does a strict comparison differ from the other: max(x, 0) >= 0 holds everywhere.
+    """
+    core, scale, shift = peeled(level)
+    if core.op == ("min" if scale > 0 else "max"):
+        for clip, other in (core.args, core.args[::-1]):
+            if clip.number is not None and scale * clip.number + shift == 0:
+                return scale * other + shift
+    return level
 
 
 def _can_split(extreme: Node, other: Node) -> bool:

@@ -256,6 +256,8 @@ class Scope:
         stated = [*(Tree("name", n) for n in used if n in in_bounds and n not in named), *stated]
         inner, axes, kept = self, [], constant(1)
         for part in stated:
+            if part.kind == "mask" and part.text in inner.indices:
+                raise InputError(f"{part.text} is in use; put the new index first, as in j != i")
             low, high = inner._bounds(part, body)
             first, last = int(low.data.min()), int(high.data.max())
             if last < first:
@@ -265,6 +267,8 @@ class Scope:
             inner, index = inner.over(part.text, first, last - first + 1)
             for sign, end in varying:
                 kept = kept * inner.apply(sign, inner._counter(part.text), end)
+            if part.kind == "mask":
+                kept = kept * inner.value(part.parts[0])
             axes.append(index)
         node = inner.value(body)
         if call.text in ("max", "min"):
@@ -280,7 +284,7 @@ class Scope:
         name = part.text
         if name in self.symbols.declared:
             raise InputError(f"{name} is a variable or a parameter; give the index another name")
-        if part.kind == "name":
+        if part.kind != "range":
             return constant(1), constant(ranges.implied_size(name, body, self.symbols))
         ends = [self.value(bound) for bound in part.parts]
         low, high = (constant(whole_numbers(end, name), end.indices) for end in ends)

@@ -12,15 +12,23 @@ UNNAMED = ""
 
 
 def stated_ranges(call: Tree, symbols: Symbols) -> tuple[Tree, ...]:
-    """The arguments after the first, if each is `j = 1..n` or a bare new index `j`."""
-    rest = call.parts[1:]
+    """The arguments after the first, if each is `j = 1..n`, `j != i` or a bare new index `j`."""
+    rest = tuple(_as_mask(part, symbols) for part in call.parts[1:])
     # In max(a, b), a misspelt b must not pass for an index.
     may_be_bare = call.text in ("sum", "mean")
     for part in rest:
         is_bare = may_be_bare and part.kind == "name" and part.text not in symbols.declared
-        if part.kind != "range" and not is_bare:
+        if part.kind not in ("range", "mask") and not is_bare:
             return ()
     return rest
+
+
+def _as_mask(tree: Tree, symbols: Symbols) -> Tree:
+    """A comparison of two indices runs the first over the values at which it holds."""
+    are_indices = (p.kind == "name" and p.text not in symbols.declared for p in tree.parts)
+    if tree.kind == "comparison" and all(are_indices):
+        return Tree("mask", tree.parts[0].text, (tree,))
+    return tree
 
 
 def is_reduction(tree: Tree, symbols: Symbols) -> bool:
