@@ -86,6 +86,8 @@ def _exported(learned: Learned, problem: Problem) -> Tensor | None:
             warnings.simplefilter("ignore")
             inputs = (x, x.new_zeros(len(x)))
             program = torch.export.export(learned.value, inputs, dynamic_shapes=(rows, rows))
+            # torch writes an operation that has no results, but cannot read it back.
+            program.graph.eliminate_dead_code()
             torch.export.save(program, buffer)
     except Exception as error:  # A user's function can defeat tracing in any way.
         cause = str(error).partition("\n")[0]
