@@ -1,6 +1,7 @@
 """One small problem of each kind that the engines, the network and the storage tell apart."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -9,6 +10,7 @@ from known_answers import formulas, pays
 import deepbsde
 from deepbsde import Horizon, InsideBall, OutsideBall, Problem, Stop
 
+_EXAMPLES = Path(__file__).parents[1] / "problems"
 _PLANE = {"variables": "x y", "x0": [0.1, 0.2], "running_cost": 1}
 _DISC = "x^2 + y^2 >= 1"
 
@@ -42,9 +44,12 @@ KINDS = {
     "time": lambda: formulas(
         **_PLANE, drift=["sin(3*t)", 0], sigma=["1 + t", "1 + x^2"], stop=f"{_DISC} - t/4"
     ),
-    "random start": lambda: formulas(
-        sigma="sqrt(x)", stop=[pays("x >= 1"), "x <= 0"], x0="uniform(0.2, 0.6)"
+    "random start": lambda: deepbsde.load_problem(_EXAMPLES / "leaky_accumulator.yaml"),
+    "noise that dies": lambda: deepbsde.load_problem(_EXAMPLES / "founder_population.yaml"),
+    "torch distribution": lambda: Problem(
+        x0=torch.distributions.Normal(0.0, 0.2), sigma=1.0, stop=OutsideBall(1.0), running_cost=1.0
     ),
+    "an obstacle": lambda: formulas(**_PLANE, reflect="0.2 <= x <= 0.3 and y >= 0", stop=_DISC),
     "open space": lambda: Problem(x0=[2.0, 0, 0], sigma=1.0, stop=InsideBall(1.0, 1.0)),
     "rare": lambda: formulas(drift="-x", eps=0.05, stop=["x <= 0", pays("x >= 1")], x0=0.1),
     "rare by a horizon": lambda: deepbsde.built_in("ou_exit_probability", dim=3),

@@ -7,7 +7,14 @@ import sys
 import numpy as np
 import pytest
 import torch
-from known_answers import assert_agrees, formulas, interval, interval_value, relative_error, untraceable
+from known_answers import (
+    assert_agrees,
+    formulas,
+    interval,
+    interval_value,
+    relative_error,
+    untraceable,
+)
 from torch import nn
 
 import deepbsde
@@ -44,7 +51,7 @@ def test_python_functions_give_the_built_in_problem_s_paths(form, dtype, traced)
     assert given.is_native == traced
     if traced:
         # In a graph the level is seen to be two flat faces.
-        known = formulas(drift="-x", stop="abs(x) >= 1", **OU)
+        known = formulas(drift="-x", stop="x^4 >= 1", **OU)
     scheme, paths = Scheme("heun", 0.02, 0.02, 3.0, (1.0,)), Paths.start(np.zeros(1), np.arange(64))
     mine, ours = (
         deepbsde.Simulation().build(problem, scheme).advance(paths, 0, 30)

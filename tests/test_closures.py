@@ -25,6 +25,7 @@ def test_a_closure_that_changes(part, tmp_path):
     assert_right(deepbsde.load(tmp_path).estimate_mean(2e-2), truth)
 
 
+@pytest.mark.slow
 def test_a_change_that_is_too_narrow_for_samples_to_show():
     height = torch.zeros(())
     problem = Problem(

@@ -14,6 +14,7 @@ from deepbsde.paths.fused import FusedEngine
 from deepbsde.paths.pilot import run_pilot
 from deepbsde.paths.segments import RUNNING
 from deepbsde.paths.starts import begin
+from deepbsde.problems.starts import Distribution
 
 
 @pytest.fixture(scope="module", params=KINDS)
@@ -74,6 +75,9 @@ def test_a_saved_solution_opens_whole(kind, tmp_path):
     with torch.inference_mode():
         z = after.z(paths.x, paths.time)
     np.testing.assert_allclose(z, before.z(paths.x, paths.time), rtol=1e-6, atol=1e-9)
+    if isinstance(blank.problem.start, Distribution):
+        # Such a law is an object of the user's, so estimates need the problem again.
+        after = deepbsde.load(tmp_path, problem=blank.problem)
     scheme = Simulation().scheme(blank.problem, pilot.scales, 2e-2)
     a, b = (
         TorchEngine(s.problem, scheme).advance(begin(s.problem, 0, range(32)), 0, 8)

@@ -40,7 +40,9 @@ def linear(shape, form, calculus):
 
 
 @pytest.mark.filterwarnings("ignore:.*could not be compiled")
-@pytest.mark.parametrize("form", ["file", "traced", "untraceable"])
+@pytest.mark.parametrize(
+    "form", ["file", "traced", pytest.param("untraceable", marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("shape", LINEAR)
 def test_ito_against_stratonovich(shape, form):
     problem, rates = linear(shape, form, "stratonovich"), np.array(LINEAR[shape][2])

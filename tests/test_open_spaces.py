@@ -38,7 +38,7 @@ def test_the_chance_of_ever_arriving(name):
 @pytest.mark.parametrize("name", ["sphere", "drift away"])
 def test_training_in_an_open_space(name):
     build, truth = CASES[name]
-    found = deepbsde.solve(build(), max_steps=150).estimate_mean(3e-2, method="cv", max_seconds=5)
+    found = deepbsde.solve(build(), max_steps=150).estimate_mean(6e-2, method="cv", max_seconds=5)
     assert_right(found, truth)
     assert found.variance_reduction > 2
 

@@ -5,6 +5,7 @@ import pytest
 import torch
 from lane_runs import in_lanes
 
+from deepbsde import InputError
 from deepbsde.problems.formulas import problem_from_mapping
 
 N = 5
@@ -51,3 +52,8 @@ def test_a_number_from_pairs(text, expected):
 )
 def test_a_force_from_pairs(key, text, expected):
     assert_values(key, text, expected)
+
+
+def test_an_outer_index_is_not_taken_for_a_new_one():
+    with pytest.raises(InputError, match="put the new index first"):
+        assert_values("drift", "sum(1/(x[i] - x[j]), i != j)", INVERSES.sum(2))

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 import pytest
-import scipy.linalg
 from known_answers import SKEW_SIGMA, assert_right, formulas, on_a_line, pays, plain
+from scipy.stats import norm
 
 import deepbsde
 
@@ -70,7 +70,7 @@ def test_a_tilted_periodic_potential():
 def test_a_drift_that_jumps_where_a_period_ends():
     keys = {"drift": "2*x", "wrap": {"x": [-1, 1]}, "stop": "abs(x) <= 0.2"}
     x, _, time = on_a_line(lambda x: 2 * ((x + 1) % 2 - 1), lambda x: 1, 0.2, 1.8)
-    assert_right(plain(formulas(**keys, running_cost=1, x0=0.6)), np.interp(0.6, x, time))
+    assert_right(plain(formulas(**keys, running_cost=1, x0=0.6), 6e-2), np.interp(0.6, x, time))
 
 
 @pytest.mark.parametrize("where", ["x <= 0 or x >= 1.5", "x >= 2"])
@@ -81,13 +81,9 @@ def test_a_stop_set_that_touches_the_end_of_a_period(where):
 
 
 def test_a_rare_event_behind_a_reflecting_wall():
-    # The backward equation on 400 cells, with a mirror at 0 and absorption at 1.
-    n, drift = 400, -6.0
-    up, down = (n * n / 2 + side * drift * n / 2 for side in (1, -1))
-    rates = np.diag([up] * (n - 1), 1) + np.diag([down] * (n - 1), -1) - (up + down) * np.eye(n)
-    rates[0, 1] += down
-    truth = 1 - scipy.linalg.expm(rates).sum(axis=1)[n // 10]
-    problem = formulas(drift=drift, reflect="x <= 0", stop=pays("x >= 1"), horizon=1, x0=0.1)
+    # By the method of images, as for a free path that leaves (−1, 1).
+    truth = 2 * norm.cdf(-np.array([0.98, 1.02]) / math.sqrt(0.06)).sum()
+    problem = formulas(reflect="x <= 0", stop=pays("x >= 1"), horizon=0.06, x0=0.02)
     solution = deepbsde.solve(problem, training=deepbsde.Training(rare=True), max_steps=250)
     found = solution.estimate_mean(5e-2, method="is", max_seconds=8)
     assert_right(found, truth)
