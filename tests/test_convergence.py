@@ -110,7 +110,7 @@ def test_exact_transitions_have_the_true_law_at_a_long_step(matrix, sigma, rotat
         ("euler", 1 / 64, 1 / 16),
         ("euler", 1 / 8, 1 / 8),
         ("heun", 1 / 32, 1 / 8),
-        ("heun", 1 / 3, 1 / 4),
+        ("heun", 1 / 4, 1 / 4),
     ],
 )
 def test_the_bias_estimate_finds_a_known_bias(integrator, dt, longest):

@@ -11,10 +11,10 @@ from deepbsde.estimators import samples
 from deepbsde.estimators.blocks import Clock
 from deepbsde.estimators.estimate import Evaluation
 from deepbsde.estimators.experiment import Experiment
-from deepbsde.estimators.long_mean import tune_long_mean
+from deepbsde.estimators.long_mean import plain_path_work, tune_long_mean
 from deepbsde.estimators.samples import Estimator, RareEvent
 from deepbsde.estimators.sequential import GRACE
-from deepbsde.estimators.tuning import WIDTH_IN_STDERRS, Tuned, least_paths, tune
+from deepbsde.estimators.tuning import WELL_STEERED, WIDTH_IN_STDERRS, Tuned, least_paths, tune
 from deepbsde.exploration.atlas import Atlas, explore
 from deepbsde.networks.rollout import Refresh, work
 from deepbsde.paths.engine import Engine
@@ -27,8 +27,8 @@ from deepbsde.rollouts.trees import Steering
 _TUNING_WORK, _TUNING_SHARE = 0.5, 0.15
 # A step's relative error in a barrier is an error in an exponent. Default steps allow for this one.
 _USUAL_BARRIER = 5.0
-# Trees with a relative variance above this are also tried under less control.
-_WELL_STEERED = 10.0
+# Trees that would take more work than this are compared with plain paths, which get the second.
+_WORTH_A_PROBE, _PROBE_WORK = 30.0, 1.5
 
 
 @dataclass(frozen=True)
@@ -73,9 +73,11 @@ class Contest:
                     "mean time that is long next to the relaxation time, nor a way to a rare event"
                 )
             usual = [] if found else usual
+        # The work of the best trees, or 0 if there are none.
+        rival = min((each.tuned.total_work for each in found), default=0.0)
         for estimator in usual:
             if not any(each.tuned.estimator.method == estimator.method for each in found):
-                found += self._single_paths(estimator, usual, has_rival=bool(found))
+                found += self._single_paths(estimator, usual, rival)
         rank = ["mc", "branching", "cv", "is"]
         return sorted(
             found, key=lambda c: (-c.tuned.total_work, rank.index(c.tuned.estimator.method))
@@ -90,7 +92,7 @@ class Contest:
         return Candidate(tuned, scheme, self.lap - began)
 
     def _single_paths(
-        self, estimator: Estimator, usual: list[Estimator], has_rival: bool
+        self, estimator: Estimator, usual: list[Estimator], rival: float
     ) -> list[Candidate]:
         engine, pilot, least = self._engine(self.scheme), self.pilot, least_paths(self.rtol)
         steps, segments = np.maximum(pilot.steps, pilot.elapsed / self.scheme.largest), 0.0
@@ -101,6 +103,9 @@ class Contest:
         path_work = (
             work(engine, estimator.guide, steps.sum(), segments) / max(finished, 0.01) + 1e-7
         )
+        if rival > _WORTH_A_PROBE and estimator.method == "mc" and self.problem.has_running_cost:
+            path_work = plain_path_work(engine, self.pilot, self.key, _PROBE_WORK)
+        has_rival = rival > 0
         # A method is not worth waiting for if its paths are endless and another's are not.
         is_endless = not estimator.controlled and 64 * path_work > self.patience
         if is_endless and (
@@ -164,7 +169,7 @@ class Contest:
             trials.append(
                 self._tuned(self._engine(scheme), replace(estimator, steering=steering), 512, 1e-3)
             )
-            if trials[-1].paths < _WELL_STEERED * (WIDTH_IN_STDERRS / self.rtol) ** 2:
+            if trials[-1].paths < WELL_STEERED * (WIDTH_IN_STDERRS / self.rtol) ** 2:
                 break
         return self._candidate(min(trials, key=lambda tuned: tuned.total_work), scheme)
 

@@ -25,7 +25,9 @@ def comparison(scheme: Scheme, scales: Scales) -> tuple[int, float]:
     """How many rungs away the second scheme is, and its share of the paths."""
     if scheme.is_adaptive:
         rate = scales.even_rate or scales.rate
-        stable = scheme.method == "exact" or 4 * scheme.largest * rate <= 1.2
+        # A default step always leaves room for a coarser one. A given one must leave more.
+        limit = max(0.999, 8.01 * math.sqrt(scheme.tolerance))
+        stable = scheme.method == "exact" or 4 * scheme.largest * rate <= min(limit, 1.2)
         roomy = scheme.smallest * 4 <= scheme.largest * (1 + 1e-9)
         return (4, 0.25) if stable and roomy else (-2, 1.0)
     # A coarser step is cheaper, but must itself be small enough for its error to scale.

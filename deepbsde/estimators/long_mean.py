@@ -11,13 +11,13 @@ from deepbsde.estimators.blocks import simulate
 from deepbsde.estimators.moments import Moments
 from deepbsde.estimators.samples import Mean
 from deepbsde.estimators.tally import Tally
-from deepbsde.estimators.tuning import WIDTH_IN_STDERRS, Tuned
+from deepbsde.estimators.tuning import WELL_STEERED, WIDTH_IN_STDERRS, Tuned
 from deepbsde.exploration.atlas import Atlas
 from deepbsde.networks.model import Guide
 from deepbsde.networks.rollout import Limit
 from deepbsde.paths.engine import Engine
 from deepbsde.paths.pilot import Pilot
-from deepbsde.paths.segments import RUNNING
+from deepbsde.paths.segments import RUNNING, Paths
 from deepbsde.problems.problem import Problem
 from deepbsde.rollouts.spines import Launching, Spines, run_spines
 from deepbsde.rollouts.trees import Steering, start_level, tree_work
@@ -131,7 +131,7 @@ def tune_long_mean(
 ) -> Tuned:
     """Try a few shares of the control on some trees each, and size the spines for the best."""
     chart, rng = atlas.chart, np.random.default_rng(0)
-    settled = pilot.draw(pilot.elapsed * (pilot.stop[pilot.states.number] < 0), 4096, rng)
+    settled = pilot.survivors(4096, rng)
     unsettled = None
     if atlas.unsettled > rtol / 3:
         unsettled = (
@@ -140,10 +140,11 @@ def tune_long_mean(
         )
     trials = []
     for share in (1.0, 0.5, 0.0) if guide else (0.0,):
-        steering = Steering(atlas, guide, share, chart.lag)
-        log_psi = np.nan_to_num(steering.read(settled)[0], nan=-math.inf)
-        rim = max(np.median(log_psi) + math.log(2), np.quantile(log_psi, 0.6))
-        level = start_level(steering, settled[log_psi <= rim])
+        is_bounded = atlas.is_complete or guide is None
+        steering = Steering(atlas, guide, share, chart.lag, is_bounded=is_bounded)
+        log_psi = steering.read(settled)[0]
+        rim = atlas.rim(log_psi)
+        level = start_level(steering, settled[~(log_psi > rim)])
         times = (chart.relaxation * each for each in (_LEAST_SETTLING, _GAP))
         window = (chart.relaxation * each for each in (_OPENING, _CLOSING))
         plan = Launching(*times, 16, *window, float(rim), level)  # type: ignore[call-arg,arg-type]
@@ -152,7 +153,7 @@ def tune_long_mean(
         )
         trials.append((*_trial(engine, estimator, key, patience), estimator))
         # A control that works leaves nothing to gain.
-        if trials[-1][1] < 10:
+        if trials[-1][1] < WELL_STEERED:
             break
     work, variance, estimator = min(trials, key=lambda trial: trial[0] * trial[1])
     wanted = min(variance, 1e4) * (WIDTH_IN_STDERRS / rtol) ** 2
@@ -165,18 +166,21 @@ def tune_long_mean(
     settling = max(min(settling, rtol / 5 * atlas.mean), estimator.launching.settling)
     plan = replace(estimator.launching, trees=trees, settling=settling)
     spine_work = trees * work + settling * plain_work
-    return Tuned(replace(estimator, launching=plan), spine_work, wanted / trees, _SPINES // 4)
+    spines = wanted / trees if variance < math.inf else math.inf
+    return Tuned(replace(estimator, launching=plan), spine_work, spines, _SPINES // 4)
 
 
 def _trial(engine: Engine, estimator: LongMean, key: int, patience: float) -> tuple[float, float]:
     """The work of a tree, and the relative variance of its exits."""
     assert estimator.steering is not None
     parts: list[Spines] = []
-    count, spent, trees = 32, 0.0, estimator.launching.trees
+    count, spent, trees = 8, 0.0, estimator.launching.trees
     while spent < patience / 12 and count <= 4096:
         done = sum(map(len, parts))
         parts.append(
-            simulate(engine, estimator, key, range(done, done + count), Limit(-math.inf, patience))
+            simulate(
+                engine, estimator, key, range(done, done + count), Limit(-math.inf, patience / 4)
+            )
         )
         spines = Spines.join(parts)
         spent = tree_work(engine, estimator.steering, spines.steps.sum(), spines.segments.sum())
@@ -191,3 +195,13 @@ def _trial(engine: Engine, estimator: LongMean, key: int, patience: float) -> tu
     # With few exits the variance is mostly unseen.
     variance = trees * exits.variance / exits.mean**2 * (1 + 10 / exits.effective_size)
     return spent / (len(spines) * trees), variance
+
+
+def plain_path_work(engine: Engine, pilot: Pilot, key: int, work: float) -> float:
+    """The work of a plain path, from how many exits `work` buys."""
+    count = 4 * engine.width
+    drawn = pilot.survivors(count, np.random.default_rng(0))
+    steps = int(work / engine.step_work / count)
+    segment = engine.advance(Paths.start(drawn.x, np.arange(count)), key, steps)
+    exits = int((segment.stop >= 0).sum())
+    return engine.step_work * float(segment.end.steps.sum()) / exits if exits >= 3 else math.inf

@@ -39,6 +39,8 @@ _BIAS_SHARE, _FINEST_RUNG = 0.1, -24
 _EARLY = 2.5
 # With fewer paths behind it than this, a variance is itself too rough to stop on.
 _STEADY_CARRIERS = 15
+# The watch triples the cost of a step, so it ends after this many even if the paths are few.
+_WATCHED_STEPS = 1e7
 # A path that is cut off is a straggler if it is this many times as long as any that finished.
 _STRAGGLER = 2.0
 
@@ -115,7 +117,8 @@ class Sampler:
         allowed = max(request.seconds, 0) + max(request.seconds / 2, GRACE)
         deadline = time.monotonic() + allowed - self.clock.elapsed()
         limit = Limit(deadline, 0.0 if self.last else allowed / 4)
-        watch = rung == self.rung and tally.watched < self.tuned.least_paths
+        is_known = tally.watched >= self.tuned.least_paths or tally.watched_steps > _WATCHED_STEPS
+        watch = rung == self.rung and not is_known
         key = stream_key(request.seed, Stream.EVALUATION, rung % 256)
         numbers = range(tally.count, count)
         paths = simulate(self.engines[rung], self.estimator, key, numbers, limit, watch=watch)

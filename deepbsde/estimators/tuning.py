@@ -15,6 +15,8 @@ from deepbsde.paths.engine import Engine
 LEAST_PATHS, _LEAST_IF_LOOSE = 4096, 1024
 # Half-widths are about this many standard errors, with the allowance for the bias.
 WIDTH_IN_STDERRS = 2.35
+# Trees with a relative variance above this are also tried under less control.
+WELL_STEERED = 10.0
 _SHORTER, _LONGER = (1 / 2, 1 / 4, 1 / 8, 1 / 16), (2.0, 4.0, 8.0, 16.0, 32.0, 64.0)
 # At nearly equal cost the shorter segment wins: its samples have lighter tails.
 _TIE = 1.2

@@ -54,7 +54,17 @@ class Atlas:
 
     @property
     def is_complete(self) -> bool:
-        return is_complete(self.chart.problem)
+        """Whether ψ is known well enough to overrule a network. Cells in time are too coarse."""
+        return is_complete(self.chart.problem) and not self.chart.problem.is_timed
+
+    @property
+    def alpha(self) -> float:
+        return _ALPHA / self.chart.relaxation
+
+    def rim(self, settled: np.ndarray) -> float:
+        """The log ψ up to which the basin reaches, given that of settled paths."""
+        settled = np.nan_to_num(settled, nan=self.log_psi.min())
+        return float(max(np.median(settled) + math.log(2), np.quantile(settled, 0.6)))
 
     @property
     def is_metastable(self) -> bool:

@@ -52,11 +52,7 @@ def survey(engine: Engine, pilot: Pilot, chart: Chart, key: int) -> Survey | Non
     """
     problem, rng = engine.problem, np.random.default_rng(key % 2**64)
     is_fed = not problem.has_running_cost
-    walkers = (
-        pilot.draw(pilot.elapsed * (pilot.stop[pilot.states.number] < 0), 4096, rng)
-        if not is_fed
-        else pilot.states[:0]
-    )
+    walkers = pilot.states[:0] if is_fed else pilot.survivors(4096, rng)
     weights = np.full(len(walkers), 1 / max(len(walkers), 1))
     row_work = 3e-7 + 1e-8 * problem.dim
     moves: list[tuple[np.ndarray, ...]] = []

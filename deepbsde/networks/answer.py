@@ -1,5 +1,7 @@
 """V as a user means it, at any point."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -13,7 +15,8 @@ class Answer(nn.Module):
 
     def __init__(self, problem: Problem, model: Model) -> None:
         super().__init__()
-        self.problem, self.network, self.target = problem, model.network, model.target
+        self.problem, self.target = problem, model.target
+        self.network: Any = model.network
         self.bounds = None
         values = [cost.value for cost in problem.costs if isinstance(cost, Constant)]
         if len(values) == len(problem.costs) and not problem.has_running_cost:
@@ -22,6 +25,9 @@ class Answer(nn.Module):
 
     def forward(self, x: Tensor, time: Tensor) -> Tensor:
         value = self.target.answer(self.network(x, time)[0], self.problem)
+        if getattr(network := self.network, "is_open", False):
+            # Training took a path that got so far for one that never comes back.
+            value = value * (((x - network.center) / network.unit).abs().amax(1) <= network.range)
         if self.bounds is not None:
             # An average of the costs lies among them, so a committor stays within [0, 1].
             value = value.clamp(min(self.bounds[0], 0.0), max(self.bounds[1], 0.0))

@@ -68,6 +68,10 @@ class Pilot:
         """The time in which noise carries a path across the region that paths visit."""
         return min(float(self.spreads[0]) ** 2, self.scales.duration)
 
+    def survivors(self, n: int, rng: np.random.Generator) -> Paths:
+        """States of the paths that never stopped, as often as they were there."""
+        return self.draw(self.elapsed * (self.stop[self.states.number] < 0), n, rng)
+
     def draw(self, weights: np.ndarray, n: int, rng: np.random.Generator) -> Paths:
         return self.states[rng.choice(len(weights), n, p=weights / weights.sum())]
 

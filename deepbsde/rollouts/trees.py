@@ -49,17 +49,17 @@ class Steering:
 
     def read(self, paths: Paths) -> tuple[np.ndarray, np.ndarray, Reading | None]:
         """log ψ, which may be NaN; which paths rest; and the guide's reading, if it steers."""
-        if self.guide is None or not self.share:
+        if self.guide is None or (self.is_bounded and not self.share):
             return *self.atlas.read(paths), None
         reading = self.guide.read(paths)
-        learned = -self.guide.risk * reading.value.cpu().numpy()
-        z = reading.z.nan_to_num(0.0, 0.0, 0.0)
-        if not self.is_bounded:
-            return learned, np.zeros(len(paths), bool), replace(reading, z=z)
-        charted, resting = self.atlas.read(paths)
-        idle = torch.from_numpy(resting | (learned < charted - _DISTRUST)).to(z.device)
-        log_psi = np.fmin(np.fmax(learned, charted - _TRUST), charted + _TRUST)
-        return log_psi, resting, replace(reading, z=z.masked_fill(idle[:, None], 0.0))
+        log_psi = learned = -self.guide.risk * reading.value.cpu().numpy()
+        z, resting = reading.z.nan_to_num(0.0, 0.0, 0.0), np.zeros(len(paths), bool)
+        if self.is_bounded:
+            charted, resting = self.atlas.read(paths)
+            idle = torch.from_numpy(resting | (learned < charted - _DISTRUST)).to(z.device)
+            log_psi = np.fmin(np.fmax(learned, charted - _TRUST), charted + _TRUST)
+            z = z.masked_fill(idle[:, None], 0.0)
+        return log_psi, resting, replace(reading, z=z) if self.share else None
 
 
 @dataclass(frozen=True)
@@ -191,7 +191,7 @@ class Forest:
 
 
 def tree_work(engine: Engine, steering: Steering, steps: float, segments: float) -> float:
-    guide = steering.guide if steering.share else None
+    guide = steering.guide if steering.share or not steering.is_bounded else None
     row = _ROW_WORK + 1e-8 * engine.problem.dim
     return work(engine, guide, steps, segments) + row * segments
 

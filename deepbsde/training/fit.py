@@ -26,7 +26,7 @@ from deepbsde.paths.pilot import Pilot, can_be_rare, default_rtol, is_long, is_r
 from deepbsde.paths.settings import Simulation
 from deepbsde.problems import callables
 from deepbsde.problems.problem import Problem
-from deepbsde.training.fitting import AtlasLoss, as_pilot
+from deepbsde.training.fitting import AtlasLoss, RefinedLoss, as_pilot
 from deepbsde.training.learner import Learner
 from deepbsde.training.losses import Loss, SegmentLoss, TerminalLoss
 from deepbsde.training.schedule import Schedule
@@ -104,7 +104,7 @@ def build_learner(
     )
     loss: Loss = SegmentLoss(course)
     if atlas is not None:
-        loss = AtlasLoss(course, atlas)
+        loss = (AtlasLoss if atlas.is_complete else RefinedLoss)(course, atlas)
     elif training.loss == "terminal":
         loss = TerminalLoss(course, free_energy(pilot.cost, target.alpha))
     schedule = Schedule(loss.first_cycle, stop_early=training.stop_early)

@@ -8,22 +8,25 @@ from torch import Tensor
 
 from deepbsde.exploration.atlas import Atlas
 from deepbsde.networks.model import Model
+from deepbsde.networks.rollout import Refresh
 from deepbsde.paths import scales
 from deepbsde.paths.pilot import Pilot
-from deepbsde.training.losses import Loss
+from deepbsde.paths.segments import Segment
+from deepbsde.training.losses import Loss, SegmentLoss
 from deepbsde.training.validation import Validation
 from deepbsde.training.walkers import Course
 
-_HELD_OUT = 2048
+_HELD_OUT, _FITTING_STEPS = 2048, 500
 
 
 def as_pilot(atlas: Atlas, pilot: Pilot) -> Pilot:
     """`pilot` with the explored states for its own, so that the network is scaled for those."""
-    visits = scales.Visits(atlas.states, atlas.relevance, np.ones(len(atlas.states)))
+    states = replace(atlas.states, number=0 * atlas.states.number)
+    visits = scales.Visits(states, atlas.relevance, np.ones(len(atlas.states)))
     rng = np.random.default_rng(0)
     center, axes, spreads = scales.principal_axes(atlas.chart.problem, visits, False, rng)
-    found = {"center": center, "axes": axes, "spreads": spreads}
-    return replace(pilot, states=visits.states, elapsed=visits.elapsed, steps=visits.steps, **found)
+    found = {"center": center, "axes": axes, "spreads": spreads, "full_elapsed": visits.elapsed}
+    return replace(pilot, **vars(visits), **found)  # type: ignore[arg-type]
 
 
 class AtlasLoss(Loss):
@@ -47,3 +50,33 @@ class AtlasLoss(Loss):
     def validate(self, model: Model, key: int, count: int) -> Validation:
         misses = self._misses(model, np.random.default_rng(key % 2**64), _HELD_OUT).detach()
         return Validation(float(misses.square().median()), np.nan, np.nan, 0.0)
+
+
+class RefinedLoss(SegmentLoss):
+    """Start from an atlas that lacks coordinates, and go on to learn their part from segments."""
+
+    first_cycle = 3000
+
+    def __init__(self, course: Course, atlas: Atlas) -> None:
+        settled = course.pilot.survivors(4096, np.random.default_rng(0))
+        rim = atlas.rim(atlas.read(settled)[0])
+
+        def discounted(segment: Segment) -> Segment:
+            """Time in the basin costs α, and every stop is worth 1."""
+            in_basin = ~(atlas.read(segment.start)[0] > rim)
+            running_cost = atlas.alpha * in_basin * segment.elapsed
+            return replace(
+                segment, running_cost=running_cost, terminal_cost=1.0 * (segment.stop >= 0)
+            )
+
+        refresh = Refresh(atlas.chart.lag, 64)
+        pilot = as_pilot(atlas, course.pilot)
+        super().__init__(replace(course, pilot=pilot, refresh=refresh, priced=discounted))
+        self.fitting = AtlasLoss(course, atlas)
+
+    def forward(self, model: Model, key: int, step: int) -> tuple[Tensor, Tensor]:
+        return (self.fitting if step < _FITTING_STEPS else super()).forward(model, key, step)
+
+    def validate(self, model: Model, key: int, count: int) -> Validation:
+        """Only trees can judge this guide, so one cycle has to do."""
+        return Validation(0.0, np.nan, np.nan, 0.0)

@@ -15,6 +15,7 @@ from deepbsde.networks.model import Model
 from deepbsde.networks.value import upgraded
 from deepbsde.paths.noise import Stream, stream_key
 from deepbsde.paths.segments import Paths
+from deepbsde.training.fitting import AtlasLoss
 from deepbsde.training.losses import Loss
 from deepbsde.training.optimiser import Soap
 from deepbsde.training.schedule import Schedule
@@ -55,7 +56,7 @@ class Learner(lightning.LightningModule):
 
     def training_step(self, batch: int, batch_idx: int) -> Tensor:
         # Under control V also moves the paths that it learns from, so it must move more slowly.
-        is_steered = self.loss.course.controlled and not self.model.target.is_charted
+        is_steered = self.loss.course.controlled and not isinstance(self.loss, AtlasLoss)
         peak = self.learning_rate / (2 if is_steered else 1)
         for group in self.trainer.optimizers[0].param_groups:
             group["lr"] = peak * self.schedule.factor(self.global_step)

@@ -46,7 +46,7 @@ class Schedule:
         moving = not abs(y0 - self.last_y0) <= _SHIFT * size
         stalled = error * _GAIN > self.best and not moving and self.cycles + 1 >= _LEAST_CYCLES
         enough = _SAVED_SHARE * ahead / _CORES < 2 * self.length and error < size**2
-        is_best = error < _GAIN * self.best or self.best > size**2
+        is_best = error <= _GAIN * self.best or self.best > size**2
         keep = is_best or error < _SETBACK * self.best
         self.start, self.length, self.cycles = self.end, 2 * self.length, self.cycles + 1
         self.best, self.last_y0 = error if is_best else self.best, y0

@@ -1,5 +1,6 @@
 """Paths that restart when they stop, and so supply states as often as paths visit them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +12,7 @@ from deepbsde.networks.rollout import Refresh, steer
 from deepbsde.networks.targets import HOPELESS
 from deepbsde.paths.engine import Engine
 from deepbsde.paths.pilot import Pilot
-from deepbsde.paths.segments import BLOWN_UP, RUNNING, Paths, Rows
+from deepbsde.paths.segments import BLOWN_UP, RUNNING, Paths, Rows, Segment
 
 _FEW_ROUNDS, _MANY_ROUNDS = 4, 64
 # Under control: the share of walkers that restart with each record, so that a trap cannot hold
@@ -31,6 +32,8 @@ class Course:
     batch: int
     # The accuracy that the network is trained for.
     rtol: float
+    # Gives a segment other costs than the problem's.
+    priced: Callable[[Segment], Segment] = lambda segment: segment
 
     @property
     def rounds(self) -> int:
@@ -85,7 +88,7 @@ def walk(
         else:
             segment = engine.advance(walkers, key, refresh.steps, refresh.duration)
             rate = value = np.zeros(len(segment))
-        record = Record(segment, rate * segment.elapsed, value)
+        record = Record(course.priced(segment), rate * segment.elapsed, value)
         sound = (segment.stop != BLOWN_UP) & ~(value > hopeless + HOPELESS)
         records.append(record if sound.all() else record[sound])
         ended = (segment.stop != RUNNING) | (value > hopeless) | model.is_beyond_range(segment.end)
