@@ -12,7 +12,8 @@ if TYPE_CHECKING:
     from deepbsde.api.solution import Solution, without_training
     from deepbsde.api.solving import solve
     from deepbsde.errors import DeepBSDEError, DivergenceError, InputError
-    from deepbsde.estimators.estimate import Estimate, Evaluation, Result
+    from deepbsde.estimators.draws import Samples
+    from deepbsde.estimators.estimate import Estimate, Evaluation, Outcome, Result, Survival
     from deepbsde.paths.settings import Simulation
     from deepbsde.problems.catalogue import built_in, load_problem
     from deepbsde.problems.problem import Problem
@@ -27,16 +28,24 @@ __all__ = [
     "Horizon",
     "InputError",
     "InsideBall",
+    "Outcome",
     "OutsideBall",
     "Problem",
     "Result",
+    "Samples",
     "Simulation",
     "Solution",
     "Stop",
+    "Survival",
     "Training",
     "built_in",
     "load",
     "load_problem",
+    "plot_control",
+    "plot_exits",
+    "plot_paths",
+    "plot_times",
+    "plot_value",
     "solve",
     "without_training",
 ]
@@ -56,7 +65,8 @@ _MODULES = (
 
 
 def __getattr__(name: str) -> Any:
-    for module in _MODULES if name in __all__ else ():
+    modules = ("reports.plots",) if name.startswith("plot_") else _MODULES
+    for module in modules if name in __all__ else ():
         if found := getattr(importlib.import_module(f"{__name__}.{module}"), name, None):
             return found
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

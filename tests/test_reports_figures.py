@@ -11,7 +11,7 @@ from matplotlib.text import Text
 import deepbsde
 from deepbsde import Estimate, Result
 from deepbsde.problems.formulas import problem_from_mapping
-from deepbsde.reports import glimpse
+from deepbsde.reports import ensemble
 from deepbsde.reports.figures import profile_figure, run_figure, sweep_figure
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -46,7 +46,7 @@ def line(axes, name):
 @pytest.fixture(autouse=True)
 def no_clock(monkeypatch):
     """Only the count of segments bounds the work, so that a busy machine draws the same."""
-    monkeypatch.setattr(glimpse, "_SECONDS", np.inf)
+    monkeypatch.setattr(ensemble, "_SECONDS", np.inf)
 
 
 @pytest.fixture(scope="module")
@@ -81,10 +81,10 @@ def test_the_stopping_times_are_those_of_the_process_and_of_the_control():
     solution = deepbsde.without_training(
         interval(), alpha=1.0, control_variate=lambda x: interval_z(x, 1.0)
     )
-    seen = glimpse.take_glimpse(solution)
-    assert_mean(seen.free.time, 1.0)
+    seen = ensemble.Ensemble(solution)
+    assert_mean(seen.endings(controlled=False).time, 1.0)
     # Under the optimal control the mean length is d(αV)/dα.
-    assert_mean(seen.steered.time, np.tanh(np.sqrt(2)) / np.sqrt(2))
+    assert_mean(seen.endings(controlled=True).time, np.tanh(np.sqrt(2)) / np.sqrt(2))
 
 
 def test_paths_that_escape_an_unbounded_stop_set_are_said_to_be_cut_short():

@@ -63,13 +63,13 @@ def check_job(job: Job) -> CheckedJob:
     evaluation = Evaluation(**settings["evaluate"])
     checked = CheckedJob(job, blank, None, None, evaluation, _starts(settings["profile"], problem))
     process_group.size(settings["trainer"])
+    require_number("checkpoint_seconds", settings["checkpoint_seconds"], at_least=0)
     if job.command == "evaluate":
         return checked if job.source is None else replace(checked, solution=_trained(job, blank))
 
     with startup.importing():
         from deepbsde.cli.trainer import check_options  # Lightning is slow to import.
 
-    require_number("checkpoint_seconds", settings["checkpoint_seconds"], at_least=0)
     check_options(settings["trainer"])
     checked = replace(checked, training=Training(loss=settings["loss"], **settings["training"]))
     if holds_run(job.folder) and not (job.source and job.source.samefile(job.folder)):

@@ -10,6 +10,7 @@ from typing import Any
 from hydra.core.hydra_config import HydraConfig
 
 from deepbsde.errors import InputError
+from deepbsde.files import load_tensors
 
 SETTINGS, SETTINGS_FORMAT = "settings.json", 1
 CHECKPOINT, CHECKPOINT_FORMAT = "checkpoint.pt", 2
@@ -44,6 +45,38 @@ def set_aside(folder: Path, *names: str) -> None:
     number = next(n for n in itertools.count(1) if not any(folder.glob(f"*.{n}.*")))
     for path in present:
         path.rename(path.with_suffix(f".{number}{path.suffix}"))
+
+
+def read_journal(folder: Path) -> dict[str, Any] | None:
+    """The unfinished evaluation in `folder`, if there is one."""
+    if not (path := folder / JOURNAL).exists():
+        return None
+    saved = load_tensors(path, JOURNAL_FORMAT)
+    if not {"command", "settings", "source", "solution", "content"} <= saved.keys():
+        raise InputError(f"{shown(path)} is not the record of an evaluation")
+    return saved
+
+
+def read_evaluation(folder: Path) -> tuple[dict[str, Any], Path | None]:
+    """The settings of the evaluation that `resume` names, and the trained run that it used."""
+    given = f"resume={shown(folder)}"
+    if not folder.is_dir():
+        raise InputError(f"{given}: there is no such folder")
+    saved = read_journal(folder)
+    if saved is None and (folder / RESULT).exists():
+        try:
+            saved = json.loads((folder / RESULT).read_bytes())
+            saved["settings"]["problem_text"] = saved["problem"].get("text")
+        except (ValueError, KeyError, TypeError):
+            raise InputError(f"{shown(folder / RESULT)} is truncated or damaged") from None
+    if saved is not None and saved["command"] == "evaluate":
+        return saved["settings"], saved["source"] and Path(saved["source"])
+    if (folder / SETTINGS).exists():
+        raise InputError(
+            f"{given} is a training run. Go on with it by train {given}, or evaluate it anew "
+            f"with run={shown(folder)}"
+        )
+    raise InputError(f"{given} holds no evaluation to go on with. Start again without resume=.")
 
 
 def read_settings(key: str, folder: Path) -> dict[str, Any]:

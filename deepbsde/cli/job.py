@@ -2,7 +2,7 @@
 
 import copy
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +23,8 @@ _FIXED = (
 )
 LIMITS = ("max_steps", "max_epochs", "max_time")
 _OWN_TO_AN_EVALUATION = ("evaluate", "profile", "trainer")
+# What the numbers in result.json do not depend on, once there is a solution.
+_FREE_IN_AN_EVALUATION = ("trainer.", "profile.", "checkpoint_seconds", "evaluate.samples")
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class Job:
         earlier: The settings found there.
         quiet: Whether to print nothing, as jobs that share a console must.
         restarted: Whether a scheduler has requeued this job, so that `folder` may hold its work.
+        resumed: For `evaluate`, the folder that `resume` names. `source` is then its trained run.
     """
 
     command: str
@@ -45,6 +48,7 @@ class Job:
     earlier: dict[str, Any] | None = None
     quiet: bool = False
     restarted: bool = False
+    resumed: Path | None = None
 
     def changed(self, key: str) -> bool:
         """Whether `key` differs from the earlier run's."""
@@ -75,6 +79,13 @@ def difference(trained: dict[str, Any], asked: dict[str, Any]) -> str | None:
                 return "another problem file"
             return f"{key}={old.get(key, 'unset')}, not {new.get(key, 'unset')}"
     return None
+
+
+def evaluation_difference(begun: dict[str, Any], asked: dict[str, Any]) -> str | None:
+    """The first key of `asked` under which an evaluation would have gone otherwise."""
+    old, new = flattened(begun), flattened(asked)
+    keys = (key for key in old | new if not key.startswith(_FREE_IN_AN_EVALUATION))
+    return next((key for key in keys if old.get(key) != new.get(key)), None)
 
 
 def settings_of(config: DictConfig) -> dict[str, Any]:
@@ -110,8 +121,9 @@ def make_job(
         settings["trainer"]["devices"] = _all_devices(settings["trainer"]["accelerator"])
     restarted = os.environ.get("SLURM_RESTART_COUNT", "0") != "0"
     key, other = ("resume", "run") if command == "train" else ("run", "resume")
-    if settings.pop(other) is not None:
-        raise InputError(f"{other}= is not a key of {command}. Did you mean {key}=?")
+    resumed = settings.pop(other)
+    if resumed is not None and command == "train":
+        raise InputError("run= is not a key of train. Did you mean resume=?")
     if command == "evaluate":
         for name in given:
             if _only_for_training(name):
@@ -120,6 +132,12 @@ def make_job(
         from_files = [name for name in from_files if not _only_for_training(name)]
     file, named = settings["problem_file"], settings.pop(key)
     settings["problem_text"] = None if file is None else read_problem_text(_at(cwd, file))
+    if resumed is not None:
+        if named is not None:
+            raise InputError("run and resume are both given: keep one")
+        job = Job(command, program, settings, folder, restarted=restarted)
+        keys = [name for name in (*given, *from_files) if name not in (key, other)]
+        return _resumed_evaluation(job, _at(cwd, resumed), keys)
     if named is None:
         return Job(command, program, settings, folder, restarted=restarted)
 
@@ -134,6 +152,19 @@ def make_job(
     job = Job(command, program, merged, folder, source, earlier, restarted=restarted)
     _check_continuity(job, f"{key}={folders.shown(source)}")
     return job
+
+
+def _resumed_evaluation(job: Job, folder: Path, keys: list[str]) -> Job:
+    """`job` with the settings of the evaluation in `folder`, apart from its own `keys`."""
+    folder = folder.parent if folder.is_file() else folder
+    begun, source = folders.read_evaluation(folder)
+    merged = _overlaid(begun, job.settings, keys)
+    if key := evaluation_difference(begun, merged):
+        raise InputError(
+            f"resume={folders.shown(folder)} was begun with another "
+            f"{key.replace('problem_text', 'problem file')}. Leave that out, or start anew."
+        )
+    return replace(job, settings=merged, source=source, earlier=begun, resumed=folder)
 
 
 def _departures(settings: dict[str, Any], defaults: dict[str, Any]) -> list[str]:

@@ -113,15 +113,15 @@ def _run_once(
 ) -> None:
     folder = Path(config.hydra.run.dir).expanduser().absolute()
     job = make(config, overrides, folder, Path.cwd())
-    if job.command == "train" and job.source and "hydra.run.dir" not in map(key_of, overrides):
-        job = replace(job, folder=job.source)
+    resumed = job.source if job.command == "train" else job.resumed
+    if resumed and "hydra.run.dir" not in map(key_of, overrides):
+        job = replace(job, folder=resumed)
     # Checked before Hydra makes the folder, so that a mistake leaves nothing behind.
     checked = check_job(job)
     folders.create(job.folder)
     pinned = [f"hydra.run.dir={quoted(job.folder)}"]
-    if (job.folder / folders.SETTINGS).exists() and (
-        checked.job.source or job.command == "evaluate"
-    ):
+    is_trained = (job.folder / folders.SETTINGS).exists()
+    if job.folder == resumed or (is_trained and (checked.job.source or job.command == "evaluate")):
         pinned.append("hydra.output_subdir=null")
     failures: list[Exception] = []
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import math
 import sys
 from collections.abc import Callable, Iterator
 from importlib import metadata
@@ -13,21 +12,20 @@ from deepbsde.api.solution import Solution
 from deepbsde.api.storage import SOLUTION_FILE
 from deepbsde.cli import folders, startup
 from deepbsde.cli.checked_job import CheckedJob
-from deepbsde.cli.job import Job, flattened
+from deepbsde.cli.job import Job
+from deepbsde.errors import DeepBSDEError
 from deepbsde.estimators.estimate import Estimate, Result
 from deepbsde.files import write_json, write_text
-from deepbsde.reports import tables
+from deepbsde.reports import sheets
 
-PROFILE = "profile.csv"
+PROFILE, SAMPLES = "profile.csv", "samples.csv"
 _SUMMARY_FIGURE, _PROFILE_FIGURE = "summary.png", "profile.png"
-# A number in one run may be a list or text in the next, and a column of TensorBoard has one type.
-_MIXED = ("problem.x0", "profile.start", "profile.end", "trainer.devices", "trainer.max_time")
 
 
 def write_inputs(checked: CheckedJob) -> None:
     """Record what is asked, and move aside whatever this run would otherwise overwrite."""
     job = checked.job
-    stale = [folders.RESULT, PROFILE, _SUMMARY_FIGURE, _PROFILE_FIGURE]
+    stale = [folders.RESULT, PROFILE, SAMPLES, _SUMMARY_FIGURE, _PROFILE_FIGURE]
     folders.set_aside(job.folder, *stale, *([SOLUTION_FILE] if checked.training else []))
     # An evaluation that writes into a training run's folder leaves that run's records alone.
     if job.command == "evaluate" and (job.folder / folders.SETTINGS).exists():
@@ -62,6 +60,27 @@ def read_result(job: Job) -> Result | None:
         return None
 
 
+def are_complete(checked: CheckedJob) -> bool:
+    """Whether the tables that come after the result are there too."""
+    asked = {PROFILE: checked.starts is not None, SAMPLES: checked.evaluation.samples > 0}
+    return all((checked.job.folder / name).exists() for name in asked if asked[name])
+
+
+def write_samples(checked: CheckedJob, solution: Solution, result: Result) -> None:
+    asked = checked.evaluation
+    if not asked.samples:
+        return
+    try:
+        if result.mean.method == "branching":
+            raise DeepBSDEError("Single paths of this problem take too long to stop.")
+        accuracy: dict[str, Any] = {"rtol": asked.rtol} if asked.rtol else {}
+        samples = solution.sample(asked.samples, max_seconds=asked.max_seconds, **accuracy)
+    except DeepBSDEError as error:
+        print(f"Warning: there is no {SAMPLES}. {error}", file=sys.stderr)
+    else:
+        sheets.write_samples(checked.job.folder / SAMPLES, solution.problem, samples)
+
+
 def write_pictures(
     checked: CheckedJob, solution: Solution, result: Result, profile: list[Estimate]
 ) -> None:
@@ -75,34 +94,22 @@ def write_pictures(
             job.folder / _PROFILE_FIGURE,
             lambda figures: figures.profile_figure(checked.starts, profile, solution),
         )
-    if not job.settings["trainer"]["logger"]:
-        return
-    with _optional("TensorBoard's summary"):
-        from torch.utils.tensorboard import SummaryWriter
-        from torch.utils.tensorboard.summary import hparams
+    if job.settings["trainer"]["logger"]:
+        with _optional("TensorBoard's summary"):
+            with startup.importing():
+                from deepbsde.cli import events  # TensorBoard is slow to import.
 
-        with SummaryWriter(str(job.folder)) as writer:
-            # `add_hparams` would write a list of columns too, and TensorBoard holds all runs to the
-            # first such list that it finds. With none, it shows the columns of every run.
-            _, *row = hparams(_hyperparameters(job), {})
-            for part in row:
-                writer._get_file_writer().add_summary(part)
-            for name, value in _final_figures(result).items():
-                writer.add_scalar(name, value)
-            for name, figure in drawn.items():
-                if figure is not None:
-                    writer.add_figure(name, figure, close=False)
+            events.write_summary(job, result, {k: path for k, path in drawn.items() if path})
 
 
-def save_figure(path: Path, draw: Callable[[Any], Any]) -> Any:
-    """Save and return what `draw` makes with the module of figures. A failure only warns."""
+def save_figure(path: Path, draw: Callable[[Any], Any]) -> Path | None:
+    """Save what `draw` makes with the module of figures, and say where. A failure only warns."""
     with _optional(path.name):
         with startup.importing():
             from deepbsde.reports import drawing, figures  # matplotlib is slow to import.
 
-        figure = draw(figures)
-        drawing.save_figure(figure, path)
-        return figure
+        drawing.save_figure(draw(figures), path)
+        return path
     return None
 
 
@@ -112,20 +119,3 @@ def _optional(what: str) -> Iterator[None]:
         yield
     except Exception as error:  # The numbers are on disk, and no picture is worth losing them.
         print(f"Warning: {what} could not be made: {error!r}", file=sys.stderr)
-
-
-def _hyperparameters(job: Job) -> dict[str, Any]:
-    flat = flattened({"command": job.command, **job.settings})
-    return {
-        key: value if isinstance(value, int | float) and key not in _MIXED else str(value)[:200]
-        for key, value in flat.items()
-        if value is not None and key != "problem_text"
-    }
-
-
-def _final_figures(result: Result) -> dict[str, float]:
-    return {
-        f"final/{name}": value
-        for name, value in tables.result_row(result).items()
-        if isinstance(value, int | float) and math.isfinite(value)
-    }

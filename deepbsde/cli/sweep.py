@@ -16,9 +16,8 @@ from deepbsde.cli.job import Job
 from deepbsde.cli.overrides import key_of, quoted
 from deepbsde.cli.sweep_task import Outcome, SweepTask, polling, this_process
 from deepbsde.errors import DeepBSDEError, InputError
-from deepbsde.files import write_csv
 from deepbsde.paths.threads import thread_count
-from deepbsde.reports import tables
+from deepbsde.reports import sheets, tables
 
 _SUBMITIT = ("LocalLauncher", "SlurmLauncher")
 
@@ -103,7 +102,7 @@ def _summarise(outcomes: list[Outcome], folder: Path, display: Display) -> None:
         for o in outcomes
     ]
     folders.set_aside(folder, "sweep.csv", "sweep.png")
-    write_csv(folder / "sweep.csv", rows)
+    sheets.write_rows(folder / "sweep.csv", rows)
     display.say("")
     display.show(tables.sweep_table([o.swept for o in outcomes], [o.result for o in outcomes]))
     done = [o for o in outcomes if o.result and o.settings]

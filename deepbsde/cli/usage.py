@@ -22,6 +22,7 @@ _COMMON_KEYS = """\
   evaluate.rtol=1e-3        the relative half-width of the 95% interval to reach
   evaluate.paths=1e5        a fixed sample size instead
   evaluate.max_seconds=60   the time that the evaluation may take
+  evaluate.samples=1000     also write this many single paths into samples.csv
   profile.end=POINT         also estimate along the line from x0 to POINT
   seed=0
   engine=auto|fused|torch
@@ -36,7 +37,9 @@ _OWN_KEYS = {
   training.KEY=VALUE        the network and its optimiser, as training.width=64
   trainer.KEY=VALUE         an argument of Lightning's Trainer, as trainer.max_steps=1000
   resume=DIR                go on with a run that was stopped""",
-    "evaluate": "  run=DIR                   the trained run; without it, plain Monte Carlo",
+    "evaluate": """\
+  run=DIR                   the trained run; without it, plain Monte Carlo
+  resume=DIR                go on with an evaluation that was stopped""",
 }
 
 _OPTIONS = """\

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 
 from deepbsde.estimators.endings import outcome_count
 from deepbsde.estimators.estimate import Estimate, Outcome, Survival, recommended
@@ -32,6 +33,8 @@ def missing(quantity: str, advice: str, status: str = "unreliable") -> Estimate:
 
 def summarise(problem: Problem, findings: Sequence[Finding]) -> Distribution:
     """Each figure from the finding that gives it best."""
+    if problem.cost_at_start() is not None:
+        return _stopped_at_once(problem)
     usable = [f for f in findings if f.reading is not None]
     none = "No method ran paths that can tell this."
     outcomes = []
@@ -53,6 +56,17 @@ def summarise(problem: Problem, findings: Sequence[Finding]) -> Distribution:
     return Distribution(
         outcomes, quantiles, _survival(best, *times) if _is_resolved(best) else None
     )
+
+
+def _stopped_at_once(problem: Problem) -> Distribution:
+    def exact(quantity: str, value: float) -> Estimate:
+        return Estimate(quantity, "boundary", "ok", value, 0.0, 0.0, (value, value))
+
+    reached = problem.origins[int(problem.stop_at(torch.from_numpy(problem.x0)[None]))]
+    never = Outcome(exact("probability", 0.0), missing("mean_time", "No path has this outcome."))
+    outcomes = [never] * outcome_count(problem)
+    outcomes[reached] = Outcome(exact("probability", 1.0), exact("mean_time", 0.0))
+    return Distribution(outcomes, {str(level): exact("quantile", 0.0) for level in LEVELS}, None)
 
 
 def _sees(problem: Problem, finding: Finding, outcome: int) -> bool:
@@ -116,8 +130,11 @@ def _outcome(finding: Finding, k: int) -> tuple[Estimate, Estimate]:
     noise = (z + (2 * z * z + 1) / (3 * math.sqrt(effective))) * stderr
     coarse = float(others[3] / others[1]) if others[1] else math.nan
     mean_time = _leaf(finding, "mean_time", mean, coarse, mean - noise, mean + noise)
-    is_horizon = k == len(set(main.problem.origins))
-    if main.endings.has_heavy_tail(k) and not is_horizon and main.problem.horizon is None:
+    horizon = main.problem.horizon
+    if horizon is not None and k == len(set(main.problem.origins)):
+        # The sums give this time only up to rounding, with an interval that may miss it.
+        mean_time = replace(mean_time, value=horizon, stderr=0.0, bias=0.0, ci95=(horizon, horizon))
+    elif horizon is None and main.endings.has_heavy_tail(k):
         advice = "These times have a tail too heavy for a variance, and their mean may be infinite."
         mean_time = replace(mean_time, status="unreliable", advice=advice)
     return chance, mean_time

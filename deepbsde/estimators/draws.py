@@ -14,6 +14,7 @@ from deepbsde.networks.rollout import Limit, Outcomes, Refresh, roll_out
 from deepbsde.paths.noise import Stream, stream_key
 from deepbsde.paths.pilot import run_pilot
 from deepbsde.paths.threads import parallel_map, serial_torch
+from deepbsde.problems.problem import Problem
 
 _BLOCK = 4096
 
@@ -74,8 +75,14 @@ def draw(
             f"{unfinished} of {count} paths did not stop within {seconds:g} s, or met a NaN, "
             "and the others alone would be a biased sample. Ask for fewer, or allow more time."
         )
-    outcome, risk = outcomes_of(problem, paths.stop), guide.risk if guide else 0.0
+    return samples_of(problem, paths, guide.risk if guide else 0.0)
+
+
+def samples_of(problem: Problem, paths: Outcomes, risk: float) -> Samples:
+    """Paths that have all ended, after running under u = −risk Z."""
+    outcome = outcomes_of(problem, paths.stop)
     escaped = outcome == outcome_count(problem)
     weight = np.exp(risk * paths.log_weight_over_risk(risk))
     times = np.where(escaped, math.inf, paths.time)
-    return Samples(times, paths.end, np.where(escaped, -1, outcome), paths.cost, weight)
+    ends = problem.wrapped(paths.end)
+    return Samples(times, ends, np.where(escaped, -1, outcome), paths.cost, weight)

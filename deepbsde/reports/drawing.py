@@ -2,10 +2,13 @@
 
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 from numpy.typing import ArrayLike
 
 from deepbsde.estimators.estimate import Estimate
@@ -14,9 +17,15 @@ from deepbsde.files import write_atomically
 # Okabe and Ito's colours, which stay apart under colour blindness.
 RED, BLUE, GREEN = "#D55E00", "#0072B2", "#009E73"
 ORANGE, PURPLE, SKY = "#E69F00", "#CC79A7", "#56B4E9"
-GREY, STOP_GREY = "#555555", "#D0D0D0"
-METHOD_COLOURS = {"mc": RED, "cv": BLUE, "is": GREEN}
-METHOD_NAMES = {"mc": "Monte Carlo", "cv": "control variate", "is": "importance sampling"}
+GREY, STOP_GREY, WALL_BROWN = "#555555", "#D0D0D0", "#B59F82"
+SERIES = (BLUE, RED, GREEN, ORANGE, PURPLE, SKY)
+METHOD_COLOURS = {"mc": RED, "cv": BLUE, "is": GREEN, "branching": PURPLE}
+METHOD_NAMES = {
+    "mc": "Monte Carlo",
+    "cv": "control variate",
+    "is": "importance sampling",
+    "branching": "branching",
+}
 QUANTITY_NAMES = {"mean": "mean", "free_energy": "free energy"}
 # Positive numbers that span more than this factor get a logarithmic axis.
 _WIDE = 50.0
@@ -31,15 +40,41 @@ def save_figure(figure: Figure, path: Path) -> None:
     write_atomically(path, lambda file: figure.savefig(file, format=path.suffix[1:]))
 
 
-def label(axes: Axes, title: str, x: str = "", y: str = "") -> None:
-    """Name a panel, and give it a legend if anything in it has a name."""
-    axes.set_title(title, fontsize=10, loc="left", parse_math=False)
+def label(axes: Axes, title: str, x: str = "", y: str = "", legend: str = "best") -> None:
+    """Name a panel, and give it a legend if anything in it has a name.
+
+    `legend` is one of matplotlib's places, of which "best" is slow, or "below" the panel.
+    """
+    # With its height given, a title needs no measuring of the ticks.
+    axes.set_title(title, fontsize=10, loc="left", y=1.0, parse_math=False)
     axes.set_xlabel(x, parse_math=False)
     axes.set_ylabel(y, parse_math=False)
     axes.tick_params(which="both", labelsize=8)
     axes.spines[["top", "right"]].set_visible(False)
-    if axes.get_legend_handles_labels()[0]:
-        axes.legend(loc="best", fontsize=8, framealpha=0.85, edgecolor="none")
+    if not axes.get_legend_handles_labels()[0]:
+        return
+    place: dict[str, Any] = {"loc": legend}
+    if legend == "below":
+        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4.2}
+        place |= {"ncols": 3, "columnspacing": 1.0, "handlelength": 1.6}
+    for text in axes.legend(fontsize=8, framealpha=0.85, edgecolor="none", **place).get_texts():
+        text.set_parse_math(False)
+
+
+def logarithmic(axis: Axis) -> None:
+    """Put an axis, whose data are drawn, on a logarithmic scale."""
+    scale = axis.axes.set_xscale if axis is axis.axes.xaxis else axis.axes.set_yscale
+    scale("log", nonpositive="mask")
+    plain_numbers(axis)
+
+
+def plain_numbers(axis: Axis) -> None:
+    """Few ticks in plain text: a logarithmic axis's own take most of the time to draw."""
+    low, high = axis.get_view_interval()
+    marks = (1.0,) if high > 300 * low else (1.0, 3.0)
+    axis.set_major_locator(LogLocator(subs=marks) if high > 10 * low else MaxNLocator(4))
+    axis.set_minor_locator(NullLocator())
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
 
 
 def say(axes: Axes, text: str) -> None:
@@ -54,11 +89,11 @@ def floats(values: Iterable[float | None]) -> np.ndarray:
     return np.where(np.isfinite(array), array, np.nan)
 
 
-def spans_decades(values: ArrayLike) -> bool:
+def spans_decades(values: ArrayLike, factor: float = _WIDE) -> bool:
     """Whether the values are better seen on a logarithmic axis. Zeros do not count."""
     array = np.asarray(values, dtype=float)
     array = array[np.isfinite(array) & (array != 0)]
-    return bool(len(array) and array.min() > 0 and array.max() > _WIDE * array.min())
+    return bool(len(array) and array.min() > 0 and array.max() > factor * array.min())
 
 
 def plot_estimates(

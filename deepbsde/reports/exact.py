@@ -1,13 +1,13 @@
-"""V for the built-in problems that reduce to one dimension. Training never sees these."""
+"""V for the built-in problems that reduce to one dimension. Training never sees these.
+
+scipy takes longer to import than a figure takes to draw, so each formula imports what it needs.
+"""
 
 import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.integrate
-import scipy.special
-import scipy.stats
 
 from deepbsde.problems.problem import Problem
 
@@ -40,6 +40,7 @@ def _passage_time(
     This is the logarithmic derivative of the Bessel and Kummer solutions, which overflow in 100
     dimensions and cancel at small α.
     """
+    import scipy.integrate
 
     def rates(x: float, state: np.ndarray) -> list[float]:
         w = float(state[0])
@@ -63,8 +64,25 @@ def _passage_time(
     return float(value)
 
 
+def _radial_series(radius: float, dim: int, eps: float, theta: float, alpha: float) -> float:
+    """The s with s(0) = 0 and eps Δs − θ r s′ = 1 + αs, by its powers of r², or infinity."""
+    total, term, k = 0.0, radius**2 / (2 * dim * eps), 1
+    while term > 1e-17 * total:
+        total += term
+        term *= (alpha + 2 * theta * k) * radius**2 / (eps * (2 * k + 2) * (2 * k + dim))
+        k += 1
+    return total
+
+
 def _ball(keys: dict[str, Any], x0: np.ndarray, alpha: float) -> float | None:
     eps, radius, theta, dim = keys["eps"], keys["radius"], keys.get("theta", 0.0), len(x0)
+    # For θ < 0 the series cancels, and in a deep well it overflows.
+    if theta == 0 or (theta > 0 and theta * radius**2 < 2 * _FAR_UPHILL * eps):
+        radii = (float(np.linalg.norm(x0)), radius)
+        inner, outer = (_radial_series(r, dim, eps, theta, alpha) for r in radii)
+        if alpha * outer < _STEEPEST:
+            gap = (outer - inner) / (1 + alpha * inner)
+            return math.log1p(alpha * gap) / alpha if alpha else gap
     # The radius has a singular drift at the centre, near which the slope is r / (dim eps).
     near = 1e-7 * radius
     return _passage_time(
@@ -83,6 +101,8 @@ def _double_well(keys: dict[str, Any], x0: np.ndarray, alpha: float) -> float | 
 
 
 def _shell_committor(keys: dict[str, Any], x0: np.ndarray, alpha: float) -> float:
+    import scipy.special
+
     # The Box–Cox transform (r^p − 1) / p is harmonic at p = 2 − dim, and log r in the plane.
     radii = np.array([np.linalg.norm(x0), keys["outer"]]) / keys["inner"]
     here, outer = scipy.special.boxcox(radii, 2 - len(x0))
@@ -94,6 +114,9 @@ def _shell_committor(keys: dict[str, Any], x0: np.ndarray, alpha: float) -> floa
 
 
 def _hjb_lq(keys: dict[str, Any], x0: np.ndarray, alpha: float) -> float:
+    import scipy.special
+    import scipy.stats
+
     variance = 2 * keys["eps"] * keys["horizon"]
     law = scipy.stats.ncx2(len(x0), x0 @ x0 / variance, scale=variance)
     # The trapezoid rule in log |x|² converges geometrically. A large α favours small |x|.

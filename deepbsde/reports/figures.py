@@ -11,55 +11,101 @@ from matplotlib.figure import Figure
 from deepbsde.api.solution import Solution
 from deepbsde.estimators.estimate import Estimate, Result
 from deepbsde.problems.problem import Problem
-from deepbsde.reports import drawing, landscape, panels
+from deepbsde.reports import drawing, landscape, panels, path_panels, time_panel
 from deepbsde.reports.drawing import BLUE, GREEN, GREY, RED, floats, label, say, spans_decades
+from deepbsde.reports.ensemble import Ensemble
 from deepbsde.reports.exact import exact_value
-from deepbsde.reports.glimpse import take_glimpse
+from deepbsde.reports.names import is_sound, quantity_name
+from deepbsde.reports.view import View, coordinates
 
 _CURVE_POINTS = 41
+# Beyond this dimension, two variables that nobody chose say too little.
+_MOST_MAPPED = 4
+_TRAJECTORIES = 5
+# In inches: the figure's width, and the room for a title, and for ticks to a panel's left.
+_WIDTH, _TITLE, _LEFT = 12.0, 0.35, 0.9
+# The height of a row's panels, and of the room below them.
+_CURVES, _ANSWERS, _MAPS = (1.4, 0.55), (2.4, 0.6), (2.8, 0.95)
 
 
 def run_figure(solution: Solution, result: Result) -> Figure:
-    """Training curves, estimates and stopping times; in one and two dimensions, V and paths."""
-    problem = solution.problem
-    glimpse = take_glimpse(solution) if problem.cost_at_start() is None else None
-    mapped = glimpse is not None and problem.dim <= 2
-    heights = [2.3] * bool(solution.history) + [3.4] + [3.8] * mapped
-    figure = drawing.new_figure(12, sum(heights) + 0.3)
-    rows = iter(figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0])
+    """Training curves, estimates and stopping times; in few dimensions, V, control and paths."""
+    problem, ensemble = solution.problem, Ensemble(solution)
+    moves = problem.cost_at_start() is None
+    mapped = moves and problem.dim <= _MOST_MAPPED
+    answers = list(filter(None, (result.free_energy, result.mean)))
+    rows = [(len(panels.CURVES), *_CURVES)] * bool(solution.history)
+    rows += [(len(answers) + 1, *_ANSWERS)]
+    rows += [(2 + bool(ensemble.control), *_MAPS)] * mapped
+    figure, grid = _in_rows(rows)
     recipe = problem.recipe or {}
     name = recipe.get("name") or recipe.get("file") or "Problem"
-    figure.suptitle(f"{name}, dimension {problem.dim}, α = {result.alpha:g}", parse_math=False)
+    title = f"{name}, dimension {problem.dim}, α = {result.alpha:g}"
+    figure.suptitle(title, y=1 - 0.1 / figure.get_figheight(), parse_math=False)
 
     if solution.history:
-        rare = landscape.is_rare(solution)
-        panels.draw_history(next(rows).subplots(1, len(panels.CURVES)), solution.history, rare)
-
-    answers = [(result.mean, 0.0)]
-    if result.free_energy is not None:
-        answers.insert(0, (result.free_energy, result.alpha))
-    *estimate_axes, time_axes = next(rows).subplots(1, len(answers) + 1)
-    for axes, (best, alpha) in zip(estimate_axes, answers, strict=True):
+        panels.draw_history(grid.pop(0), solution.history, ensemble.is_rare)
+    *estimate_axes, time_axes = grid.pop(0)
+    for axes, best in zip(estimate_axes, answers, strict=True):
         estimates = [e for e in result.estimates if e.quantity == best.quantity] or [best]
-        panels.draw_estimates(axes, estimates, exact_value(problem, alpha))
-    if glimpse is None:
+        exact = exact_value(problem, result.alpha * (best.quantity == "free_energy"))
+        title = quantity_name(problem, best, result.alpha)
+        panels.draw_estimates(axes, estimates, best, exact, title)
+    if moves:
+        _draw_times(time_axes, ensemble, result)
+    else:
         say(time_axes, "x0 is on or beyond a boundary,\nso every path stops at once")
         label(time_axes, "Stopping times")
-        return figure
-    panels.draw_stopping_times(time_axes, problem, glimpse)
-
     if mapped:
-        draw = landscape.draw_line if problem.dim == 1 else landscape.draw_plane
-        value_axes, path_axes = next(rows).subplots(1, 2)
-        draw(value_axes, path_axes, solution, glimpse)
+        _draw_maps(grid.pop(0), ensemble)
     return figure
+
+
+def _in_rows(rows: list[tuple[int, float, float]]) -> tuple[Figure, list[list[Axes]]]:
+    """Panels at fixed places, since a layout engine draws everything twice."""
+    top = total = _TITLE + sum(_TITLE + height + below for _, height, below in rows)
+    figure, grid = Figure(figsize=(_WIDTH, total), dpi=100), []
+    top -= _TITLE
+    for count, height, below in rows:
+        top -= _TITLE + height
+        pitch = (_WIDTH - 0.3) / count
+        place = (top / total, (pitch - _LEFT) / _WIDTH, height / total)
+        grid.append([figure.add_axes(((_LEFT + k * pitch) / _WIDTH, *place)) for k in range(count)])
+        top -= below
+    return figure, grid
+
+
+def _draw_times(axes: Axes, ensemble: Ensemble, result: Result) -> None:
+    """What the evaluation measured. New paths run only where that says too little."""
+    time_panel.draw_survival(axes, result)
+    is_endless = any(e.method == "branching" for e in result.estimates)
+    if not axes.lines and not is_endless:
+        time_panel.draw_simulated(axes, ensemble, controlled=False)
+    if ensemble.control and (ensemble.is_rare or result.survival is None):
+        time_panel.draw_simulated(axes, ensemble, controlled=True)
+    time_panel.finish(axes)
+
+
+def _draw_maps(row: list[Axes], ensemble: Ensemble) -> None:
+    problem = ensemble.problem
+    drawn = ensemble.trajectories(_TRAJECTORIES, controlled=ensemble.control is not None)
+    extent = ensemble.extent(*(path.x for path in drawn.paths))
+    view = View(problem, coordinates(problem, None), extent, problem.x0)
+    if ensemble.solution.y0 is not None:
+        landscape.draw_value(row[0], ensemble, view)
+    else:
+        say(row[0], "no network was trained")
+        label(row[0], "Learned V")
+    if ensemble.control:
+        landscape.draw_control(row[-2], ensemble, view)
+    path_panels.draw_paths(row[-1], view, drawn)
 
 
 def profile_figure(starts: np.ndarray, estimates: list[Estimate], solution: Solution) -> Figure:
     """Estimates from `starts` (n, dim) beside the network's V, and below, their differences."""
     problem = solution.problem
     starts = np.asarray(starts, dtype=float).reshape(len(estimates), problem.dim)
-    places, abscissa = _along(starts)
+    places, abscissa = _along(starts, problem.names)
     between = np.linspace(0, len(starts) - 1, max(_CURVE_POINTS, 4 * len(starts) - 3))
     line, *coordinates = (np.interp(between, range(len(starts)), c) for c in (places, *starts.T))
     points = np.stack(coordinates, axis=1)
@@ -91,11 +137,11 @@ def profile_figure(starts: np.ndarray, estimates: list[Estimate], solution: Solu
     return figure
 
 
-def _along(starts: np.ndarray) -> tuple[np.ndarray, str]:
+def _along(starts: np.ndarray, names: list[str]) -> tuple[np.ndarray, str]:
     """A coordinate along the starts, and its name."""
     moving = np.flatnonzero(np.ptp(starts, axis=0))
     if len(moving) == 1:
-        return starts[:, moving[0]], "x0" if starts.shape[1] == 1 else f"x0[{moving[0]}]"
+        return starts[:, moving[0]], f"{names[moving[0]]} at the start"
     if not np.ptp(starts, axis=1).any():
         return starts[:, 0], "every coordinate of x0"
     strides = np.linalg.norm(np.diff(starts, axis=0), axis=1)
@@ -173,6 +219,6 @@ def _lay_out(row: Sequence[Axes], values: list[Any]) -> tuple[np.ndarray, bool]:
 
 def _measured(result: Result, methods: list[str], field: str) -> float | None:
     """`field` of the first sound estimate by one of `methods`, which are in order of preference."""
-    sound = [e for e in result.estimates if e.status in ("ok", "budget")]
+    sound = [e for e in result.estimates if is_sound(e)]
     found = (getattr(e, field) for method in methods for e in sound if e.method == method)
     return next((value for value in found if value is not None), None)

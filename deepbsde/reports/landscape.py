@@ -1,95 +1,106 @@
-"""V, the stop sets and a few paths, in one and two dimensions."""
+"""The learned value and the control, on a line or a plane."""
 
 import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 
-from deepbsde.api.solution import Solution, experiment_of
-from deepbsde.problems.problem import Problem
-from deepbsde.reports.drawing import BLUE, RED, STOP_GREY, floats, label, say
-from deepbsde.reports.glimpse import Glimpse
+from deepbsde.paths.segments import Paths
+from deepbsde.reports.drawing import BLUE, GREEN, RED, floats, label, logarithmic, plain_numbers
+from deepbsde.reports.ensemble import Ensemble
+from deepbsde.reports.view import View
 
-_LINE_POINTS, _PLANE_POINTS = 500, 140
-# Times at which V is drawn, as shares of the horizon, with their lines.
-_SNAPSHOTS = ((0.0, "-"), (0.5, "--"), (0.75, ":"))
+_ARROWS = 19
+# Where V depends on time, it is drawn at these shares of the paths' duration, with these lines.
+_SNAPSHOTS = ((0.0, "-"), (0.4, "--"), (0.7, ":"))
 
 
-def draw_line(value_axes: Axes, path_axes: Axes, solution: Solution, glimpse: Glimpse) -> None:
-    """V against x, and x against time."""
-    problem, (low, high) = solution.problem, glimpse.extent[:, 0]
-    x = np.linspace(low, high, _LINE_POINTS)
-    stopped = _lowest_level(problem, x[:, None]) <= 0
-    if solution.y0 is None:
-        say(value_axes, "no network was trained")
+def draw_value(axes: Axes, ensemble: Ensemble, view: View, time: float | None = None) -> None:
+    solution, problem = ensemble.solution, ensemble.problem
+    mesh, points = view.grid()
+    if len(mesh) == 1:
+        for t, line, name in _snapshots(ensemble, time):
+            values = np.where(view.is_inside(points, t), floats(solution.value(points, t)), np.nan)
+            axes.plot(mesh[0], values, line, color=BLUE, label=name)
+            if ensemble.is_rare and (values > 0).any():
+                logarithmic(axes.yaxis)
+        if problem.start is not None:
+            starts = problem.draw_starts(np.random.default_rng(0), 100)[:, view.shown[0]]
+            across = axes.get_xaxis_transform()
+            axes.plot(starts, 0 * starts + 0.02, "|", color=RED, label="starts", transform=across)
+        elif not time and np.array_equal(view.through, problem.x0):
+            start = solution.value(problem.x0[None])
+            axes.plot(problem.x0[view.shown], start, "o", color=RED, label="start")
     else:
-        for share, line in _SNAPSHOTS if problem.horizon else _SNAPSHOTS[:1]:
-            time = share * (problem.horizon or 0.0)
-            values = np.where(stopped, np.nan, floats(solution.value(x, time)))
-            name = f"t = {time:g}" if problem.horizon else ""
-            value_axes.plot(x, values, line, color=BLUE, label=name)
-            if is_rare(solution) and (values > 0).any():
-                value_axes.set_yscale("log", nonpositive="mask")
-        value_axes.plot(problem.x0, [solution.y0], "o", color=RED, label="x0")
-        across = value_axes.get_xaxis_transform()
-        value_axes.fill_between(x, 0, 1, where=stopped, color=STOP_GREY, transform=across)
-        value_axes.set_xlim(x[0], x[-1])
-    label(value_axes, "Learned V; stop sets in grey", "x", "V")
-
-    for trace in glimpse.traces:
-        path_axes.plot(trace.time, trace.x[:, 0], linewidth=0.8, marker="o", ms=4, markevery=[-1])
-    across = path_axes.get_yaxis_transform()
-    path_axes.fill_betweenx(x, 0, 1, where=stopped, color=STOP_GREY, transform=across)
-    path_axes.set_ylim(x[0], x[-1])
-    label(path_axes, _paths_title(glimpse), "time", "x")
+        values = floats(solution.value(points, time or 0.0))
+        inside = values[view.is_inside(points, time or 0.0) & np.isfinite(values)]
+        norm = Normalize(inside.min(), inside.max()) if len(inside) else Normalize()
+        if is_log := ensemble.is_rare and (inside > 0).any():
+            norm = LogNorm(inside[inside > 0].min(), inside.max())
+        (left, low), (right, high) = view.extent[:, view.shown]
+        half = np.array([right - left, high - low]) / (len(mesh[0]) - 1) / 2
+        box = (left - half[0], right + half[0], low - half[1], high + half[1])
+        image = axes.imshow(
+            values.reshape(mesh[0].shape), norm=norm, extent=box, origin="lower", aspect="auto"
+        )
+        bar = axes.figure.colorbar(image, ax=axes, label="V", fraction=0.06, pad=0.03)
+        bar.ax.tick_params(labelsize=8)
+        if is_log:
+            plain_numbers(bar.ax.yaxis)
+        view.mark_start(axes)
+    _finish(axes, view, time, "Learned V", "V")
 
 
-def draw_plane(value_axes: Axes, path_axes: Axes, solution: Solution, glimpse: Glimpse) -> None:
-    """V in colour, and beside it the paths."""
-    problem, (low, high) = solution.problem, glimpse.extent
-    x, y = np.meshgrid(*np.linspace(low, high, _PLANE_POINTS).T)
-    points = np.stack([x.ravel(), y.ravel()], axis=1)
-    level = _lowest_level(problem, points)
-    values = np.full(len(points), np.nan) if solution.y0 is None else floats(solution.value(points))
-    inside = values[(level > 0) & np.isfinite(values)]
-    if len(inside):
-        rare = is_rare(solution) and inside.max() > 0
-        norm = LogNorm(inside[inside > 0].min(), inside.max()) if rare else Normalize()
-        norm.autoscale_None(inside)
-        mesh = value_axes.pcolormesh(x, y, values.reshape(x.shape), norm=norm, shading="gouraud")
-        value_axes.figure.colorbar(mesh, ax=value_axes, label="V")
+def draw_control(axes: Axes, ensemble: Ensemble, view: View, time: float | None = None) -> None:
+    """σu, which unlike u has an entry for each variable. With no control, −σZ stands in for it."""
+    title, name = ("Control's drift", "σu") if ensemble.control else ("Descent of V", "−σZ")
+    if len(view.shown) == 1:
+        (x,), points = view.grid()
+        for t, line, when in _snapshots(ensemble, time):
+            axes.plot(x, _push(ensemble, view, points, t)[:, 0], line, color=GREEN, label=when)
     else:
-        say(value_axes, "no network was trained")
-    for trace in glimpse.traces:
-        path_axes.plot(*trace.x.T, linewidth=0.7, marker="o", ms=4, markevery=[-1])
-    for axes in (value_axes, path_axes) if len(inside) else (path_axes,):
-        if level.min() < 0:
-            axes.contourf(x, y, level.reshape(x.shape), [level.min(), 0], colors=[STOP_GREY])
-        axes.plot(*problem.x0, "o", color="black", markeredgecolor="white", label="x0")
-        axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
-        if 1 / 3 < (high - low)[0] / (high - low)[1] < 3:
-            axes.set_aspect("equal")
-    when = " at t = 0" if problem.horizon else ""
-    label(value_axes, f"Learned V{when}; stop sets in grey", "x₁", "x₂")
-    label(path_axes, _paths_title(glimpse), "x₁", "x₂")
+        mesh, points = view.grid(_ARROWS)
+        push = _push(ensemble, view, points, time or 0.0)
+        size = np.linalg.norm(push, axis=1)
+        # Arrows of one length show the way even where sizes span decades.
+        cells = np.ptp(view.extent[:, view.shown], axis=0) / _ARROWS
+        length = np.linalg.norm(push / cells, axis=1)
+        way = 0.8 * push / np.where(length > 0, length, np.nan)[:, None]
+        x, y = (each.ravel() for each in mesh)
+        arrows = axes.quiver(
+            x, y, *way.T, size, angles="xy", scale_units="xy", scale=1, pivot="mid", zorder=2
+        )
+        bar = axes.figure.colorbar(arrows, ax=axes, label=f"|{name}|", fraction=0.06, pad=0.03)
+        bar.ax.tick_params(labelsize=8)
+        view.mark_start(axes)
+    _finish(axes, view, time, f"{title}, {name}", name)
 
 
-def _lowest_level(problem: Problem, points: np.ndarray) -> np.ndarray:
-    """A function that is 0 or less in the stop sets, and finite everywhere."""
-    with torch.no_grad():
-        levels = [level(torch.from_numpy(points)).numpy() for level in problem.levels]
-    if not levels:
-        return np.ones(len(points))
-    return np.nan_to_num(np.fmin.reduce(levels), nan=1.0).clip(-1e100, 1e100)
+def _push(ensemble: Ensemble, view: View, points: np.ndarray, time: float) -> np.ndarray:
+    if (control := ensemble.control) is None:
+        u = -torch.from_numpy(ensemble.solution.z(points, time))
+    else:
+        reading = control.read(Paths.start(points, np.arange(len(points)), time))
+        u = -control.risk * reading.z.detach().cpu()
+    x = torch.from_numpy(points)
+    push = ensemble.problem.noise.times(x, x.new_full((len(x),), time), u.double()).numpy()
+    return np.where(view.is_inside(points, time)[:, None], push[:, view.shown], np.nan)
 
 
-def is_rare(solution: Solution) -> bool:
-    """Whether the network learned the logarithm of V, which is then also the way to draw it."""
-    guide = experiment_of(solution).guide
-    return guide is not None and guide.target.is_logarithm
+def _snapshots(ensemble: Ensemble, time: float | None) -> list[tuple[float, str, str]]:
+    """Times to draw at, each with its line and its name."""
+    if time is not None or not ensemble.problem.is_timed:
+        return [(time or 0.0, "-", "")]
+    times = ((float(f"{share * ensemble.duration:.2g}"), line) for share, line in _SNAPSHOTS)
+    return [(t, line, f"t = {t:g}") for t, line in times]
 
 
-def _paths_title(glimpse: Glimpse) -> str:
-    kind = "uncontrolled" if glimpse.steered is None else "controlled"
-    cut = f", {glimpse.cut_traces} cut short" if glimpse.cut_traces else ""
-    return f"{len(glimpse.traces)} {kind} paths{cut}"
+def _finish(axes: Axes, view: View, time: float | None, title: str, name: str) -> None:
+    view.shade(axes, time or 0.0)
+    view.frame(axes)
+    if view.problem.is_timed and (time is not None or len(view.shown) == 2):
+        title += f", at t = {time or 0:g}"
+    if not view.is_whole:
+        title += ", slice" + " through x0" * np.array_equal(view.through, view.problem.x0)
+    x, y = [*view.names, name][:2]
+    label(axes, title, x, y, legend="below")

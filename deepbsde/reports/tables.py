@@ -11,6 +11,8 @@ from rich.table import Table
 from rich.text import Text
 
 from deepbsde.estimators.estimate import Estimate, Result
+from deepbsde.problems.problem import Problem
+from deepbsde.reports.names import is_comparison, is_sound, outcome_names, quantity_name, shortened
 
 _REDUCTION, _LENGTH = "Variance\nreduction", "Path\nlength"
 _COLOURS = {"ok": "green", "budget": "yellow"}
@@ -18,15 +20,25 @@ _COLOURS = {"ok": "green", "budget": "yellow"}
 _LISTED_COORDINATES = 10
 
 
-def result_table(result: Result) -> Group:
-    """A table for each quantity, with the recommended estimate starred; then Y₀ and any advice."""
+def answer_line(result: Result, problem: Problem) -> str:
+    """The quantity that was asked for, with its value, its interval and its status."""
+    best = result.free_energy or result.mean
+    name, (value, interval) = quantity_name(problem, best, result.alpha), best.in_digits()
+    return f"{name}: {value}, {f'95% interval {interval}, ' if interval else ''}{best.status}"
+
+
+def result_table(result: Result, problem: Problem) -> Group:
+    """Each quantity by each method, with the recommended one starred; advice; the outcomes."""
     parts: list[Table | Text] = []
+    advice = []
     for best in filter(None, (result.free_energy, result.mean)):
         estimates = [e for e in result.estimates if e.quantity == best.quantity]
         parts += [Text(), _methods_table(estimates, best)]
+        advised = (e for e in estimates if e.advice and not is_comparison(e, best))
+        advice += [Text(f"{_name(e)}, {e.method}: {e.advice}") for e in advised]
     y0 = "" if result.y0 is None else f" The network's own Y0 is {result.y0:.6g}."
-    advice = [Text(f"{_name(e)}, {e.method}: {e.advice}") for e in result.estimates if e.advice]
-    return Group(*parts, Text(f"\n* Recommended.{y0}"), *advice)
+    parts += [Text(f"\n* Recommended.{y0}"), *advice]
+    return Group(*parts, *_law_tables(result, problem))
 
 
 def _methods_table(estimates: Sequence[Estimate], best: Estimate) -> Table:
@@ -34,18 +46,45 @@ def _methods_table(estimates: Sequence[Estimate], best: Estimate) -> Table:
     headers = ["", _name(best), "95% interval", _REDUCTION, _LENGTH, "Time\n(s)"]
     table = _table(*headers, *(["ESS"] if weighted else []), "Status")
     for e in estimates:
-        digits = _digits(e)
+        aside = is_comparison(e, best)
+        # With its status left out, a number that cannot be trusted must be left out too.
+        hidden = aside and not is_sound(e)
         table.add_row(
             e.method + "*" * (e == best),
-            _number(e.value, digits),
-            "" if e.ci95 is None else "[{:.{n}g}, {:.{n}g}]".format(*e.ci95, n=digits),
+            "-" if hidden else _number(e.value, e.digits),
+            "too few paths" if hidden else e.in_digits()[1],
             *_brief(e)[1:],
             f"{e.seconds:.1f}",
             *([_number(e.effective_sample_size)] if weighted else []),
-            _status(e),
-            style="bold" if e == best else None,
+            "comparison" if aside else _status(e),
+            style="bold" if e == best else "dim" if aside else None,
         )
     return table
+
+
+def _law_tables(result: Result, problem: Problem) -> list[Table | Text]:
+    """Where paths end and when, as far as any paths have told."""
+    parts: list[Table | Text] = []
+    is_open = len(result.outcomes) > 1 or problem.can_escape
+    if is_open and any(o.probability.value is not None for o in result.outcomes):
+        table = _table("Ends at", "Probability", "Mean time")
+        for name, o in zip(outcome_names(problem), result.outcomes, strict=True):
+            table.add_row(Text(shortened(name)), _leaf(o.probability), _leaf(o.mean_time))
+        parts += [Text(), table]
+    if any(each.value is not None for each in result.quantiles.values()):
+        table = _table("Share stopped", *(f"{float(level):.0%}" for level in result.quantiles))
+        table.add_row("by the time", *map(_leaf, result.quantiles.values()))
+        parts += [Text(), table]
+    return parts
+
+
+def _leaf(estimate: Estimate) -> str:
+    if estimate.value is None or estimate.ci95 is None:
+        return "-"
+    text = _brief(estimate)[0] if estimate.half_width else f"{estimate.value:g}"
+    if not estimate.value and estimate.half_width:
+        text = f"below {estimate.ci95[1]:.2g}"
+    return text if is_sound(estimate) else f"{text} ({estimate.status})"
 
 
 def sweep_table(swept: Sequence[dict[str, Any]], results: Sequence[Result | None]) -> Table:
@@ -130,7 +169,7 @@ def _table(first: str, *others: str) -> Table:
 def _brief(estimate: Estimate | None) -> list[str]:
     if estimate is None:
         return [""] * 3
-    value = _number(estimate.value, _digits(estimate))
+    value = _number(estimate.value, estimate.digits)
     value += "" if estimate.ci95 is None else f" ± {estimate.half_width:.2g}"
     return [value, _number(estimate.variance_reduction), _number(estimate.mean_stopping_time, 4)]
 
@@ -141,14 +180,6 @@ def _name(estimate: Estimate) -> str:
 
 def _status(estimate: Estimate) -> Text:
     return Text(estimate.status, _COLOURS.get(estimate.status, "red"))
-
-
-def _digits(estimate: Estimate) -> int:
-    """Significant digits that reach down to the second digit of the half-width."""
-    if not estimate.value or not 0 < estimate.half_width < math.inf:
-        return 6
-    sizes = [math.floor(math.log10(abs(x))) for x in (estimate.value, estimate.half_width)]
-    return min(12, max(3, sizes[0] - sizes[1] + 2))
 
 
 def _number(value: float | None, digits: int = 3) -> str:

@@ -1,0 +1,64 @@
+"""What the console and the figures call things, in the user's own words where there are any."""
+
+import numpy as np
+
+from deepbsde.estimators.estimate import Estimate
+from deepbsde.problems.formulas import document
+from deepbsde.problems.functions import Constant, Sphere
+from deepbsde.problems.problem import Problem
+
+_COMPARISON = "A short run for comparison"
+
+
+def is_sound(estimate: Estimate) -> bool:
+    return estimate.status in ("ok", "budget")
+
+
+def is_comparison(estimate: Estimate, best: Estimate) -> bool:
+    """Whether `estimate` only stands beside the answer, so that its status is no news."""
+    is_short = (estimate.advice or "").startswith(_COMPARISON)
+    is_plain = estimate.method == "mc" and is_sound(best)
+    return estimate.method != best.method and (is_short or is_plain)
+
+
+def shortened(text: str, length: int = 44) -> str:
+    return text if len(text) <= length else text[: length - 1] + "…"
+
+
+def outcome_names(problem: Problem) -> list[str]:
+    """The condition of each stop as it was written, and then the horizon."""
+    stops = range(len(set(problem.origins)))
+    names = _written_conditions(problem) or [_described(problem, k) for k in stops]
+    return names + ([] if problem.horizon is None else [f"horizon, t = {problem.horizon:g}"])
+
+
+def quantity_name(problem: Problem, estimate: Estimate, alpha: float) -> str:
+    if estimate.quantity == "free_energy":
+        return f"Free energy at alpha {alpha:g}"
+    costs = [cost.value if isinstance(cost, Constant) else None for cost in problem.costs]
+    if problem.running_cost == Constant(1.0) and set(costs) == {0.0}:
+        return "Mean stopping time"
+    if problem.has_running_cost or not set(costs) <= {0.0, 1.0} or not any(costs):
+        return "Mean cost"
+    names = outcome_names(problem)
+    outcomes = zip([*problem.origins, len(names) - 1], costs, strict=False)
+    sought = dict.fromkeys(names[k] for k, cost in outcomes if cost)
+    return f"Probability of ending at ({shortened(' or '.join(sought))})"
+
+
+def _written_conditions(problem: Problem) -> list[str]:
+    recipe = problem.recipe or {}
+    if "text" not in recipe or not problem.levels:
+        return []
+    stop = dict(document.from_yaml(recipe["text"], recipe["file"]).mapping("keys"))["stop"]
+    items = stop.value if isinstance(stop.value, list) else [stop]
+    wheres = (i if isinstance(i.value, str) else dict(i.mapping("keys"))["where"] for i in items)
+    return [" ".join(where.text().split()) for where in wheres]
+
+
+def _described(problem: Problem, outcome: int) -> str:
+    level = problem.levels[problem.origins.index(outcome)]
+    if problem.origins.count(outcome) > 1 or not isinstance(level, Sphere):
+        return f"stop[{outcome}]"
+    distance = "|x - center|" if np.any(level.center) else "|x|"
+    return f"{distance} {'>=' if level.sign > 0 else '<='} {level.radius:g}"

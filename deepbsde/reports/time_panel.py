@@ -1,0 +1,61 @@
+"""The law of the stopping time, as a survival curve."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from deepbsde.estimators.estimate import Result
+from deepbsde.reports.drawing import BLUE, GREEN, RED, label, logarithmic, say, spans_decades
+from deepbsde.reports.ensemble import Ensemble
+from deepbsde.reports.names import is_sound
+
+
+def draw_survival(axes: Axes, result: Result) -> None:
+    """The curve that an evaluation measured, with its band and its quantiles."""
+    if result.survival is not None:
+        time, value, low, high = map(np.array, vars(result.survival).values())
+        # A horizon, like any atom at the last time, is a drop and not a slope.
+        if len(time) > 1 and value[-1] == 0 and result.outcomes:
+            last = result.outcomes[-1]
+            if last.mean_time.value == time[-1] and last.probability.ci95:
+                before = (time[-1], last.probability.value, *last.probability.ci95)
+                columns = zip((time, value, low, high), before, strict=True)
+                time, value, low, high = (np.insert(c, -1, b or 0.0) for c, b in columns)
+        axes.plot(time, value, color=BLUE, linewidth=1, label="uncontrolled, with 95% band")
+        axes.fill_between(time, low, high, color=BLUE, alpha=0.25, linewidth=0)
+    known = {float(p): e.value for p, e in result.quantiles.items() if is_sound(e) and e.value}
+    if len(set(known.values())) > 1:
+        name = "quantiles " + ", ".join(f"{time:.3g}" for time in known.values())
+        axes.plot(list(known.values()), [1 - p for p in known], "o", color=BLUE, ms=4, label=name)
+
+
+def draw_simulated(axes: Axes, ensemble: Ensemble, controlled: bool) -> None:
+    """The curve of a few new paths, up to the time at which the first was cut short."""
+    paths, problem = ensemble.endings(controlled), ensemble.problem
+    cut, late = paths.stop < 0, paths.stop == len(problem.levels)
+    name = f"{len(paths)} {'controlled' if controlled else 'uncontrolled'} paths"
+    if late.any():
+        how = f"ran to the horizon, t = {problem.horizon:g}" if problem.horizon else "escaped"
+        name += f"\n{late.sum()} {how}"
+    times = np.sort(paths.time[~cut & ~(late & (problem.horizon is None))])
+    end = paths.time[cut].min() if cut.any() else times.max(initial=0.0)
+    if cut.any():
+        name += f"\n{cut.sum()} cut short, from t = {end:.3g} on"
+    times = np.concatenate([[0.0], times[times <= end], [end]])
+    running = 1 - np.arange(len(times)).clip(max=len(times) - 2) / len(paths)
+    axes.step(times, running, where="post", color=GREEN if controlled else RED, label=name)
+
+
+def finish(axes: Axes) -> None:
+    curves = [np.array(line.get_data(), float) for line in axes.lines]
+    if not curves:
+        say(axes, "too few paths stopped to tell")
+    else:
+        time, running = np.concatenate(curves, axis=1)
+        if spans_decades(time[(running >= 0.05) & (running <= 0.9)], 200):
+            logarithmic(axes.xaxis)
+        else:
+            axes.set_xlim(left=0)
+        axes.set_ylim(0, 1.03)
+    is_high = bool(curves) and curves[0][1][len(curves[0][1]) // 2 - 1] > 0.75
+    corner = "lower left" if is_high else "upper right"
+    label(axes, "Stopping times", "time", "share of paths still running", legend=corner)
