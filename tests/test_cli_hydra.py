@@ -1,6 +1,7 @@
 """Hydra's own flags, and a user's own config files."""
 
 import logging
+import re
 import shlex
 import signal
 from pathlib import Path
@@ -135,5 +136,7 @@ def test_the_script_runs_from_end_to_end(tmp_path):
     process = start("evaluate", *DISC, "trainer.logger=false", "hydra.run.dir=run", cwd=tmp_path)
     printed, errors = process.communicate()
     assert (process.returncode, errors) == (0, "")
-    assert printed.endswith("Results: run/result.json\n")
+    *_, place, answer = printed.splitlines()
+    assert place == "Results: run/result.json"
+    assert re.fullmatch(r"Mean stopping time: [\d.]+, 95% interval \[.*\], (ok|budget)", answer)
     assert agrees(result(tmp_path / "run")["mean"], 0.5)

@@ -11,7 +11,7 @@ from command_line import ROUGH, SMALL, agrees, result, run, same_weights, signal
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import deepbsde
-from deepbsde.cli import outputs
+from deepbsde.cli import outputs, stages
 from deepbsde.cli.main import main
 
 # Long enough to pass the end of an epoch, where Lightning's counters turn over.
@@ -41,7 +41,7 @@ def test_a_run_leaves_its_answer_and_its_network(finished):
     assert agrees(content["mean"], 0.5)
     assert content["free_energy"]["value"] < content["mean"]["value"]
     assert deepbsde.load(finished).y0 == content["y0"]
-    assert torch.load(finished / "checkpoint.pt", weights_only=True)["format"] == 1
+    assert torch.load(finished / "checkpoint.pt", weights_only=True)["format"] == 2
     assert (finished / "summary.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -50,6 +50,8 @@ def test_tensorboard_has_the_curves_and_one_row(finished):
     assert len(events.Scalars("train/y0")) > 1
     (final,) = events.Scalars("final/mean")
     assert final.value == pytest.approx(result(finished)["mean"]["value"])
+    (image,) = events.Images("summary")
+    assert image.encoded_image_string == (finished / "summary.png").read_bytes()
     assert "_hparams_/session_start_info" in events.PluginTagToContent("hparams")
     assert {file.parent for file in finished.rglob("events.*")} == {finished}
 
@@ -114,7 +116,7 @@ def test_a_signal_during_evaluation_keeps_the_training(finished, copied, monkeyp
     for name in ("result.json", "solution.pt"):
         (copied / name).unlink()
     with monkeypatch.context() as patch:
-        patch.setattr(deepbsde.Solution, "evaluate", lambda *_: signal.raise_signal(signal.SIGTERM))
+        patch.setattr(stages, "evaluated", lambda *_: signal.raise_signal(signal.SIGTERM))
         assert main(["train", f"resume={copied}"]) == 143
     assert same_weights(copied, finished)
     assert main(shlex.split(capsys.readouterr().err.splitlines()[-1])[1:]) == 0

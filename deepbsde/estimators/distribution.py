@@ -12,7 +12,7 @@ from deepbsde.estimators.estimate import Estimate, Outcome, Survival, recommende
 from deepbsde.estimators.interval import BIAS_ALLOWANCE, Z95, student
 from deepbsde.estimators.sequential import Finding
 from deepbsde.estimators.tally import Tally
-from deepbsde.problems.functions import Constant
+from deepbsde.problems.functions import Constant, Function
 from deepbsde.problems.problem import Problem
 
 LEVELS = (0.1, 0.5, 0.9)
@@ -43,7 +43,10 @@ def summarise(problem: Problem, findings: Sequence[Finding]) -> Distribution:
         pairs.append(
             (missing("probability", none, "censored"), missing("mean_time", none, "censored"))
         )
-        outcomes.append(Outcome(*(recommended(list(each)) for each in zip(*pairs, strict=True))))
+        chances, times_taken = map(list, zip(*pairs, strict=True))
+        if _is_indicator(problem, k):
+            chances += [_as_probability(f.estimate) for f in findings if _is_sound_mean(f.estimate)]
+        outcomes.append(Outcome(recommended(chances), recommended(times_taken)))
     plain = [f for f in usable if f.reading and len(f.reading.main.endings.times)]
     if not plain:
         return Distribution(
@@ -69,13 +72,35 @@ def _stopped_at_once(problem: Problem) -> Distribution:
     return Distribution(outcomes, {str(level): exact("quantile", 0.0) for level in LEVELS}, None)
 
 
+def _costs(problem: Problem) -> list[tuple[int, Function]]:
+    """Each terminal cost, after the number of its outcome."""
+    return [*zip([*problem.origins, len(set(problem.origins))], problem.costs, strict=False)]
+
+
+def _is_indicator(problem: Problem, outcome: int) -> bool:
+    """Whether the mean is this outcome's probability, which a network then gives far better."""
+    costs = _costs(problem)
+    return not problem.has_running_cost and all(c == Constant(k == outcome) for k, c in costs)
+
+
+def _is_sound_mean(estimate: Estimate) -> bool:
+    return estimate.quantity == "mean" and estimate.status in ("ok", "budget")
+
+
+def _as_probability(mean: Estimate) -> Estimate:
+    """Like every leaf it was asked for no accuracy, so it cannot have missed one."""
+    assert mean.ci95 is not None
+    ci95 = max(mean.ci95[0], 0.0), min(mean.ci95[1], 1.0)
+    return replace(mean, quantity="probability", status="ok", advice=None, ci95=ci95)
+
+
 def _sees(problem: Problem, finding: Finding, outcome: int) -> bool:
     """A control avoids what costs it, so its weights speak only for an event that it seeks."""
     assert finding.reading is not None
     estimator = finding.reading.main.estimator
     if not estimator.controlled:
         return True
-    costs = [*zip([*problem.origins, len(set(problem.origins))], problem.costs, strict=False)]
+    costs = _costs(problem)
     is_sought = all(isinstance(c, Constant) and c.value > 0 for k, c in costs if k == outcome)
     return estimator.seeks_event and is_sought and finding.estimate.status in ("ok", "budget")
 

@@ -68,7 +68,7 @@ class Ensemble:
     def trajectories(self, count: int, controlled: bool) -> Trajectories:
         gap = self.pilot.scales.duration / _POINTS
         if controlled:
-            gap = Refresh.default(self.pilot, self._engine()).duration / 2
+            gap = Refresh.default(self.pilot, self._engine()).duration / 4
         seen: list[Segment] = []
         ends = self._run(self._engine(gap), count, controlled, Refresh(gap, 64), seen)
         points = Paths.join([seen[0].start, *(segment.end for segment in seen)])

@@ -1,5 +1,7 @@
 """The learned value and the control, on a line or a plane."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from matplotlib.axes import Axes
@@ -11,6 +13,8 @@ from deepbsde.reports.ensemble import Ensemble
 from deepbsde.reports.view import View
 
 _ARROWS = 19
+# A colour bar leaves room for its numbers within the space of its panel.
+_BAR: dict[str, Any] = {"fraction": 0.15, "pad": 0.03, "aspect": 28}
 # Where V depends on time, it is drawn at these shares of the paths' duration, with these lines.
 _SNAPSHOTS = ((0.0, "-"), (0.4, "--"), (0.7, ":"))
 
@@ -43,7 +47,7 @@ def draw_value(axes: Axes, ensemble: Ensemble, view: View, time: float | None = 
         image = axes.imshow(
             values.reshape(mesh[0].shape), norm=norm, extent=box, origin="lower", aspect="auto"
         )
-        bar = axes.figure.colorbar(image, ax=axes, label="V", fraction=0.06, pad=0.03)
+        bar = axes.figure.colorbar(image, ax=axes, label="V", **_BAR)
         bar.ax.tick_params(labelsize=8)
         if is_log:
             plain_numbers(bar.ax.yaxis)
@@ -70,7 +74,7 @@ def draw_control(axes: Axes, ensemble: Ensemble, view: View, time: float | None 
         arrows = axes.quiver(
             x, y, *way.T, size, angles="xy", scale_units="xy", scale=1, pivot="mid", zorder=2
         )
-        bar = axes.figure.colorbar(arrows, ax=axes, label=f"|{name}|", fraction=0.06, pad=0.03)
+        bar = axes.figure.colorbar(arrows, ax=axes, label=f"|{name}|", **_BAR)
         bar.ax.tick_params(labelsize=8)
         view.mark_start(axes)
     _finish(axes, view, time, f"{title}, {name}", name)

@@ -28,6 +28,8 @@ def draw_history(row: Sequence[Axes], history: list[dict[str, float]], is_log: b
         axes.plot(steps[known], values[known], ".-", color=BLUE, ms=4, linewidth=1)
         axes.xaxis.set_major_locator(MaxNLocator(4, integer=True))
         axes.yaxis.set_major_locator(MaxNLocator(4))
+        axes.yaxis.set_major_formatter("{x:.6g}")
+        axes.set_xlim(0, 1.04 * steps[-1])
         # A rough network can give a variance reduction of 0 or less, which is then left out.
         if not known.any():
             say(axes, "not measured")

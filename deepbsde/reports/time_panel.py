@@ -16,10 +16,11 @@ def draw_survival(axes: Axes, result: Result) -> None:
         # A horizon, like any atom at the last time, is a drop and not a slope.
         if len(time) > 1 and value[-1] == 0 and result.outcomes:
             last = result.outcomes[-1]
-            if last.mean_time.value == time[-1] and last.probability.ci95:
-                before = (time[-1], last.probability.value, *last.probability.ci95)
+            if last.mean_time.value == time[-1] and last.probability.value:
+                left, band = last.probability.value, (high - value).max()
+                before = (time[-1], left, max(left - band, 0.0), min(left + band, 1.0))
                 columns = zip((time, value, low, high), before, strict=True)
-                time, value, low, high = (np.insert(c, -1, b or 0.0) for c, b in columns)
+                time, value, low, high = (np.insert(c, -1, b) for c, b in columns)
         axes.plot(time, value, color=BLUE, linewidth=1, label="uncontrolled, with 95% band")
         axes.fill_between(time, low, high, color=BLUE, alpha=0.25, linewidth=0)
     known = {float(p): e.value for p, e in result.quantiles.items() if is_sound(e) and e.value}
