@@ -1,6 +1,7 @@
 """Count how often the outcomes, the quantiles and the survival band hold the truth.
 
 The problem is Brownian motion with a drift between two ends, whose law is a known series.
+With --rare it is an unlikely climb under importance sampling, against finite differences.
 
     python scripts/outcome_coverage.py --seeds 100
 """
@@ -9,15 +10,19 @@ import argparse
 import math
 import sys
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import expm
 from scipy.optimize import brentq
 
 import deepbsde
 
 # dX = DRIFT dt + dW on (0, WIDTH), from START.
 DRIFT, WIDTH, START = 0.7, 2.0, 0.8
+# dX = −X dt + √(2 EPS) dW from 0 leaves (−1, 1) before t = 1 about once in 4,000 paths.
+EPS = 0.08
 # The share of seeds that must hit. A true 95% interval falls short in 1 of 87 studies of 100.
 LEAST_HITS = 0.9
 _MODES = np.arange(1, 20_001) * math.pi / WIDTH
@@ -67,8 +72,7 @@ def count_hits(seeds: int, rtol: float, integrator: str = "auto") -> Counter[str
         solution = deepbsde.without_training(problem, seed=seed, simulation=simulation)
         result = solution.evaluate(deepbsde.Evaluation(rtol))
         for name, leaf in leaves(result).items():
-            low, high = leaf.ci95 or (math.nan, math.nan)
-            hits[name] += leaf.status == "ok" and low <= known[name] <= high
+            hits[name] += _covers(leaf, known[name])
         hits["survival band"] += result.survival is not None and _holds(result.survival)
     return hits
 
@@ -78,13 +82,55 @@ def _holds(band: deepbsde.Survival) -> bool:
     return bool(((band.low <= truth) & (truth <= band.high)).all())
 
 
+def climb() -> deepbsde.Problem:
+    return deepbsde.built_in("ou_exit_probability", dim=1, eps=EPS)
+
+
+def climb_truths() -> dict[str, float]:
+    chance, mean_time = (4 * _on_grid(400) - _on_grid(200)) / 3
+    return {"probability 0": chance, "mean time 0": mean_time}
+
+
+def _on_grid(cells: int) -> np.ndarray:
+    """F = P(τ ≤ t) solves ∂F/∂t = LF, and E[τ | τ ≤ 1] = 1 − ∫₀¹ F dt / F(1)."""
+    x, h = np.linspace(-1, 1, cells + 1), 2 / cells
+    # The ends keep their values, and one more row integrates F at the start.
+    rates, i = np.zeros((cells + 2, cells + 2)), np.arange(1, cells)
+    rates[i, i] = -2 * EPS / h**2
+    for side in (-1, 1):
+        rates[i, i + side] = EPS / h**2 - side * x[i] / (2 * h)
+    rates[-1, cells // 2] = 1
+    final = expm(rates)[:, [0, cells]].sum(axis=1)
+    return np.array([final[cells // 2], 1 - final[-1] / final[cells // 2]])
+
+
+def count_rare_hits(seeds: int, rtol: float) -> Counter[str]:
+    """One network serves all seeds."""
+    trained, known, hits = deepbsde.solve(climb(), max_steps=300), climb_truths(), Counter[str]()
+    for seed in range(seeds):
+        found = leaves(
+            replace(trained, seed=seed).evaluate(deepbsde.Evaluation(rtol, max_seconds=20))
+        )
+        for name, truth in known.items():
+            hits[name] += _covers(found[name], truth)
+    return hits
+
+
+def _covers(leaf: deepbsde.Estimate, truth: float) -> bool:
+    return leaf.status == "ok" and leaf.ci95 is not None and leaf.ci95[0] <= truth <= leaf.ci95[1]
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--seeds", type=int, default=100)
     parser.add_argument("--rtol", type=float, default=1e-2)
     parser.add_argument("--integrator", default="auto")
+    parser.add_argument("--rare", action="store_true")
     options = parser.parse_args()
-    hits = count_hits(options.seeds, options.rtol, options.integrator)
+    if options.rare:
+        hits = count_rare_hits(options.seeds, options.rtol)
+    else:
+        hits = count_hits(options.seeds, options.rtol, options.integrator)
     for name, count in sorted(hits.items()):
         print(f"{name:<16}{count} of {options.seeds}")
     return int(min(hits.values()) < LEAST_HITS * options.seeds)

@@ -52,7 +52,7 @@ def counted(monkeypatch, arguments, stop_at=None):
         return main(arguments), batches
 
 
-@pytest.mark.parametrize("command", ["evaluate", "train"])
+@pytest.mark.parametrize("command", ["evaluate", pytest.param("train", marks=pytest.mark.slow)])
 def test_a_stopped_evaluation_goes_on_to_the_same_numbers(command, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     training = [*SMALL[-3:], "trainer.max_steps=50", "alpha=0.5"] * (command == "train")
@@ -111,7 +111,9 @@ def test_a_journal_is_not_taken_for_other_weights(tmp_path, monkeypatch, capsys)
 def test_a_killed_evaluation_goes_on_to_the_same_numbers(ranks, tmp_path, capsys):
     keys = [*DISC_ROUNDS, "evaluate.rtol=0.0015", "checkpoint_seconds=0"]
     whole, journal = run("evaluate", tmp_path / "whole", *keys), tmp_path / "cut" / "evaluation.pt"
-    process = start("evaluate", *keys, f"trainer.devices={ranks}", "hydra.run.dir=cut", cwd=tmp_path)
+    process = start(
+        "evaluate", *keys, f"trainer.devices={ranks}", "hydra.run.dir=cut", cwd=tmp_path
+    )
     wait_until(lambda: journal.exists() and journal.stat().st_size > 200_000, process)
     os.kill(process.pid, signal.SIGKILL)
     process.communicate()
