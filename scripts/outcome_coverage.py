@@ -21,8 +21,8 @@ import deepbsde
 
 # dX = DRIFT dt + dW on (0, WIDTH), from START.
 DRIFT, WIDTH, START = 0.7, 2.0, 0.8
-# dX = −X dt + √(2 EPS) dW from 0 leaves (−1, 1) before t = 1 about once in 4,000 paths.
-EPS = 0.08
+# dX = −X dt + √(2 EPS) dW from FOOT seldom leaves (−1, 1) before t = 1.
+EPS, FOOT = 0.06, 0.3
 # The share of seeds that must hit. A true 95% interval falls short in 1 of 87 studies of 100.
 LEAST_HITS = 0.9
 _MODES = np.arange(1, 20_001) * math.pi / WIDTH
@@ -83,7 +83,7 @@ def _holds(band: deepbsde.Survival) -> bool:
 
 
 def climb() -> deepbsde.Problem:
-    return deepbsde.built_in("ou_exit_probability", dim=1, eps=EPS)
+    return deepbsde.built_in("ou_exit_probability", dim=1, eps=EPS, x0=FOOT)
 
 
 def climb_truths() -> dict[str, float]:
@@ -99,9 +99,10 @@ def _on_grid(cells: int) -> np.ndarray:
     rates[i, i] = -2 * EPS / h**2
     for side in (-1, 1):
         rates[i, i + side] = EPS / h**2 - side * x[i] / (2 * h)
-    rates[-1, cells // 2] = 1
+    start = round((FOOT + 1) / h)
+    rates[-1, start] = 1
     final = expm(rates)[:, [0, cells]].sum(axis=1)
-    return np.array([final[cells // 2], 1 - final[-1] / final[cells // 2]])
+    return np.array([final[start], 1 - final[-1] / final[start]])
 
 
 def count_rare_hits(seeds: int, rtol: float) -> Counter[str]:

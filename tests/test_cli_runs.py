@@ -97,6 +97,7 @@ def test_a_failing_figure_only_warns(tmp_path, capsys):
     assert "figure.png could not be made" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_run_stopped_twice_ends_with_the_same_weights(finished, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     arguments = ["train", *JOB]

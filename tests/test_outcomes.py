@@ -71,10 +71,11 @@ def test_collapsing_bounds_agree_with_pyddm():
     assert late.probability.value == 0 and late.mean_time.value is None
 
 
+@pytest.mark.slow
 def test_a_rare_outcome_agrees_with_finite_differences():
     solution, known = deepbsde.solve(study.climb(), max_steps=300), study.climb_truths()
-    result = solution.evaluate(Evaluation(0.03, max_seconds=10))
-    assert result.outcomes[0].mean_time.method == "is"
+    result = solution.evaluate(Evaluation(0.03, paths=4000))
+    assert result.outcomes[0].mean_time.method == "is", str(result.mean)
     assert_leaves(result, known, 0.05)
     samples = solution.sample(2000, rtol=0.01, max_seconds=10)
     left = samples.weight * (samples.outcome == 0)
