@@ -74,7 +74,7 @@ def test_collapsing_bounds_agree_with_pyddm():
 @pytest.mark.slow
 def test_a_rare_outcome_agrees_with_finite_differences():
     solution, known = deepbsde.solve(study.climb(), max_steps=300), study.climb_truths()
-    result = solution.evaluate(Evaluation(0.03, paths=4000))
+    result = solution.evaluate(Evaluation(0.03, paths=20_000))
     assert result.outcomes[0].mean_time.method == "is", str(result.mean)
     assert_leaves(result, known, 0.05)
     samples = solution.sample(2000, rtol=0.01, max_seconds=10)

@@ -40,7 +40,8 @@ def draw_paths(axes: Axes, view: View, drawn: Trajectories) -> None:
 def draw_exits(axes: Axes, view: View, samples: Samples, cut: int = 0) -> None:
     """Points on a plane, or a histogram of one variable, with a colour for each outcome."""
     x, is_plane = samples.x[:, view.shown], len(view.shown) == 2
-    total, edges = len(x) + cut, np.linspace(*view.extent[:, view.shown[0]], _BINS + 1)
+    low, high = view.extent[:, view.shown[0]]
+    total, edges = len(x) + cut, np.linspace(low, high, _BINS + 1)
     for (k, name), colour in zip(enumerate(outcome_names(view.problem)), itertools.cycle(SERIES)):
         if not (rows := samples.outcome == k).any():
             continue
@@ -48,7 +49,9 @@ def draw_exits(axes: Axes, view: View, samples: Samples, cut: int = 0) -> None:
         name = f"{shortened(name, 30)}: {rows.sum()}"
         if is_plane:
             areas = 8 * (weights / (weights.mean() or 1.0)).clip(0.05, 20)
-            axes.scatter(*x[rows].T, areas, colour, alpha=0.6, linewidths=0, label=name, zorder=2)
+            axes.scatter(
+                x[rows, 0], x[rows, 1], areas, colour, alpha=0.6, lw=0, label=name, zorder=2
+            )
         else:
             shares = np.histogram(x[rows, 0], edges, weights=weights)[0] / total
             axes.stairs(shares, edges, color=colour, fill=True, alpha=0.7, label=name)

@@ -53,7 +53,8 @@ class View:
     def grid(self, count: int | None = None) -> tuple[list[np.ndarray], np.ndarray]:
         """The shown coordinates as a mesh, and its states (n, dim)."""
         count = count or (_LINE_POINTS if len(self.shown) == 1 else _PLANE_POINTS)
-        mesh = list(np.meshgrid(*np.linspace(*self.extent[:, self.shown], count).T))
+        low, high = self.extent[:, self.shown]
+        mesh = list(np.meshgrid(*np.linspace(low, high, count).T))
         points = np.tile(self.through, (mesh[0].size, 1))
         points[:, self.shown] = np.stack([each.ravel() for each in mesh], axis=1)
         return mesh, points
@@ -77,8 +78,10 @@ class View:
             if len(mesh) == 2:
                 _fill(axes, mesh, level, colour, name)
             else:
-                style = {"color": colour, "label": name, "transform": axes.get_xaxis_transform()}
-                axes.fill_between(mesh[0], 0, 1, where=level <= 0, linewidth=0, **style)
+                across = axes.get_xaxis_transform()
+                axes.fill_between(
+                    mesh[0], 0, 1, level <= 0, color=colour, label=name, transform=across
+                )
 
     def shade_in_time(self, axes: Axes, duration: float) -> None:
         """The same for a line, drawn upward, against the time."""
@@ -99,7 +102,7 @@ class View:
 
     def _regions(self, points: np.ndarray, times: np.ndarray) -> list[tuple[np.ndarray, str, str]]:
         kinds = (self.problem.walls, WALL_BROWN, "wall"), (self.problem.levels, STOP_GREY, "stop")
-        found = [(_lowest(levels, points, times), *rest) for levels, *rest in kinds if levels]
+        found = [(_lowest(levels, points, times), c, name) for levels, c, name in kinds if levels]
         return [(level, colour, name) for level, colour, name in found if level.min() < 0]
 
 
