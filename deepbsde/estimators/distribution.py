@@ -5,13 +5,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 
 from deepbsde.estimators.endings import outcome_count
 from deepbsde.estimators.estimate import Estimate, Outcome, Survival, recommended
 from deepbsde.estimators.interval import BIAS_ALLOWANCE, Z95, student
 from deepbsde.estimators.sequential import Finding
 from deepbsde.estimators.tally import Tally
-from deepbsde.problems.functions import Constant
+from deepbsde.problems.functions import Constant, Function
 from deepbsde.problems.problem import Problem
 
 LEVELS = (0.1, 0.5, 0.9)
@@ -32,6 +33,8 @@ def missing(quantity: str, advice: str, status: str = "unreliable") -> Estimate:
 
 def summarise(problem: Problem, findings: Sequence[Finding]) -> Distribution:
     """Each figure from the finding that gives it best."""
+    if problem.cost_at_start() is not None:
+        return _stopped_at_once(problem)
     usable = [f for f in findings if f.reading is not None]
     none = "No method ran paths that can tell this."
     outcomes = []
@@ -40,7 +43,10 @@ def summarise(problem: Problem, findings: Sequence[Finding]) -> Distribution:
         pairs.append(
             (missing("probability", none, "censored"), missing("mean_time", none, "censored"))
         )
-        outcomes.append(Outcome(*(recommended(list(each)) for each in zip(*pairs, strict=True))))
+        chances, times_taken = map(list, zip(*pairs, strict=True))
+        if _is_indicator(problem, k):
+            chances += [_as_probability(f.estimate) for f in findings if _is_sound_mean(f.estimate)]
+        outcomes.append(Outcome(recommended(chances), recommended(times_taken)))
     plain = [f for f in usable if f.reading and len(f.reading.main.endings.times)]
     if not plain:
         return Distribution(
@@ -55,13 +61,46 @@ def summarise(problem: Problem, findings: Sequence[Finding]) -> Distribution:
     )
 
 
+def _stopped_at_once(problem: Problem) -> Distribution:
+    def exact(quantity: str, value: float) -> Estimate:
+        return Estimate(quantity, "boundary", "ok", value, 0.0, 0.0, (value, value))
+
+    reached = problem.origins[int(problem.stop_at(torch.from_numpy(problem.x0)[None]))]
+    never = Outcome(exact("probability", 0.0), missing("mean_time", "No path has this outcome."))
+    outcomes = [never] * outcome_count(problem)
+    outcomes[reached] = Outcome(exact("probability", 1.0), exact("mean_time", 0.0))
+    return Distribution(outcomes, {str(level): exact("quantile", 0.0) for level in LEVELS}, None)
+
+
+def _costs(problem: Problem) -> list[tuple[int, Function]]:
+    """Each terminal cost, after the number of its outcome."""
+    return [*zip([*problem.origins, len(set(problem.origins))], problem.costs, strict=False)]
+
+
+def _is_indicator(problem: Problem, outcome: int) -> bool:
+    """Whether the mean is this outcome's probability, which a network then gives far better."""
+    costs = _costs(problem)
+    return not problem.has_running_cost and all(c == Constant(k == outcome) for k, c in costs)
+
+
+def _is_sound_mean(estimate: Estimate) -> bool:
+    return estimate.quantity == "mean" and estimate.status in ("ok", "budget")
+
+
+def _as_probability(mean: Estimate) -> Estimate:
+    """Like every leaf it was asked for no accuracy, so it cannot have missed one."""
+    assert mean.ci95 is not None
+    ci95 = max(mean.ci95[0], 0.0), min(mean.ci95[1], 1.0)
+    return replace(mean, quantity="probability", status="ok", advice=None, ci95=ci95)
+
+
 def _sees(problem: Problem, finding: Finding, outcome: int) -> bool:
     """A control avoids what costs it, so its weights speak only for an event that it seeks."""
     assert finding.reading is not None
     estimator = finding.reading.main.estimator
     if not estimator.controlled:
         return True
-    costs = [*zip([*problem.origins, len(set(problem.origins))], problem.costs, strict=False)]
+    costs = _costs(problem)
     is_sought = all(isinstance(c, Constant) and c.value > 0 for k, c in costs if k == outcome)
     return estimator.seeks_event and is_sought and finding.estimate.status in ("ok", "budget")
 
@@ -116,8 +155,11 @@ def _outcome(finding: Finding, k: int) -> tuple[Estimate, Estimate]:
     noise = (z + (2 * z * z + 1) / (3 * math.sqrt(effective))) * stderr
     coarse = float(others[3] / others[1]) if others[1] else math.nan
     mean_time = _leaf(finding, "mean_time", mean, coarse, mean - noise, mean + noise)
-    is_horizon = k == len(set(main.problem.origins))
-    if main.endings.has_heavy_tail(k) and not is_horizon and main.problem.horizon is None:
+    horizon = main.problem.horizon
+    if horizon is not None and k == len(set(main.problem.origins)):
+        # The sums give this time only up to rounding, with an interval that may miss it.
+        mean_time = replace(mean_time, value=horizon, stderr=0.0, bias=0.0, ci95=(horizon, horizon))
+    elif horizon is None and main.endings.has_heavy_tail(k):
         advice = "These times have a tail too heavy for a variance, and their mean may be infinite."
         mean_time = replace(mean_time, status="unreliable", advice=advice)
     return chance, mean_time
