@@ -9,7 +9,7 @@ from known_answers import SKEW_SIGMA, interval
 
 import deepbsde
 from deepbsde.networks.model import GivenZ
-from deepbsde.networks.rollout import Limit, Refresh, roll_out
+from deepbsde.rollouts.single import Limit, Refresh, roll_out
 from deepbsde.paths import fused
 from deepbsde.paths.batched import TorchEngine
 from deepbsde.paths.fused import FusedEngine

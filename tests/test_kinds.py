@@ -55,7 +55,7 @@ def test_the_compiled_network_is_the_torch_one(kind):
     assert model.compiled
     paths, found = states(pilot), []
     for by_torch in (False, True):
-        reading = model.read(paths, learn_value=True, learn_z=by_torch)
+        reading = model.learn(paths, z_too=by_torch)
         mixed = torch.cat([reading.value, reading.gamma.flatten()])
         loss = mixed @ torch.arange(len(mixed)).double().cos()
         slopes = torch.autograd.grad(loss, list(model.parameters()), materialize_grads=True)
@@ -63,7 +63,7 @@ def test_the_compiled_network_is_the_torch_one(kind):
     for ours, theirs in zip(*found, strict=True):
         size = float(theirs.detach().abs().max())
         torch.testing.assert_close(ours, theirs, rtol=1e-3, atol=1e-4 * size)
-    torch.testing.assert_close(model.value(paths), found[0][0].detach())
+    torch.testing.assert_close(torch.from_numpy(model.value(paths)), found[0][0].detach())
 
 
 def test_a_saved_solution_opens_whole(kind, tmp_path):

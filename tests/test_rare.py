@@ -18,7 +18,7 @@ import deepbsde
 from deepbsde import Horizon, Problem, without_training
 from deepbsde.estimators.samples import FreeEnergy, Mean
 from deepbsde.networks.model import GivenZ
-from deepbsde.networks.rollout import Refresh, roll_out
+from deepbsde.rollouts.single import Refresh, roll_out
 from deepbsde.paths.batched import TorchEngine
 from deepbsde.paths.fused import FusedEngine
 from deepbsde.paths.scheme import Scheme

@@ -76,7 +76,8 @@ def test_a_given_step_that_is_too_long_is_blamed():
 
 
 def test_an_event_that_was_never_seen_is_not_zero():
-    found = without_training(deepbsde.built_in("ou_exit_probability")).estimate_mean(paths=2000)
+    solution = without_training(deepbsde.built_in("ou_exit_probability"))
+    found = solution.estimate_mean(paths=2000, method="mc")
     assert (found.status, found.value, found.ci95) == ("unreliable", None, None)
     assert "importance sampling" in found.advice
 

@@ -14,11 +14,12 @@ LAYERS = [
     {"graphs"},
     {"problems"},
     {"paths"},
-    {"networks"},
+    {"networks", "exploration"},
+    {"rollouts"},
     {"training", "estimators"},
     {"api"},
-    {"__init__"},
     {"reports"},
+    {"__init__"},
     {"cli"},
 ]
 LAYER = {part: i for i, parts in enumerate(LAYERS) for part in parts}

@@ -10,7 +10,7 @@ import numpy as np
 import torch.distributed as dist
 
 from deepbsde.estimators.samples import Estimator
-from deepbsde.networks.rollout import Limit
+from deepbsde.rollouts.single import Limit
 from deepbsde.paths.engine import Engine
 from deepbsde.paths.threads import Item, Outcome, parallel_map
 
@@ -47,6 +47,9 @@ def simulate(
     """Run the paths `numbers`. Every rank gets all of them back, in order and bit for bit alike."""
     pairs = len(numbers) // (2 * estimator.paths_in_a_block(engine))
     count = 2 * min(max(pairs, 1), _MOST_BLOCKS // 2)
+    if estimator.method != "mc" and len(numbers) * 8 <= estimator.paths_in_a_block(engine):
+        # So few guided paths spend their time in Python, where threads get in each other's way.
+        count = 1
     edges = np.linspace(numbers.start, numbers.stop, count + 1).astype(int)
     blocks = [range(a, b) for a, b in itertools.pairwise(edges) if b > a]
     limit = replace(limit, patience=2 * limit.patience / len(blocks))

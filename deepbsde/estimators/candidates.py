@@ -16,7 +16,7 @@ from deepbsde.estimators.samples import Estimator, RareEvent
 from deepbsde.estimators.sequential import GRACE
 from deepbsde.estimators.tuning import WELL_STEERED, WIDTH_IN_STDERRS, Tuned, least_paths, tune
 from deepbsde.exploration.atlas import Atlas, explore
-from deepbsde.networks.rollout import Refresh, work
+from deepbsde.rollouts.single import Refresh, work
 from deepbsde.paths.engine import Engine
 from deepbsde.paths.noise import Stream, stream_key
 from deepbsde.paths.pilot import Pilot, can_be_rare, default_rtol, is_long, is_unseen

@@ -73,7 +73,7 @@ def _run(contest: Contest, seconds: float, compare: bool) -> list[Finding]:
     def sample(
         candidate: Candidate, share: float = 1.0, again: bool = False, **changes: object
     ) -> Finding:
-        left = share * max(seconds - contest.clock.elapsed(), 1e-3)
+        left = share * max(seconds - contest.clock.elapsed(), contest.share / 4)
         request = Request(
             problem, simulation, scales, experiment.seed, asked, evaluation.paths, left, is_trained
         )

@@ -10,7 +10,7 @@ import torch
 from deepbsde.errors import DeepBSDEError
 from deepbsde.estimators.endings import outcome_count, outcomes_of
 from deepbsde.estimators.experiment import Experiment
-from deepbsde.networks.rollout import Limit, Outcomes, Refresh, roll_out
+from deepbsde.rollouts.single import Limit, Outcomes, Refresh, roll_out
 from deepbsde.paths.noise import Stream, stream_key
 from deepbsde.paths.pilot import run_pilot
 from deepbsde.paths.threads import parallel_map, serial_torch

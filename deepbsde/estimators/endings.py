@@ -3,7 +3,7 @@
 import numpy as np
 
 from deepbsde.estimators.moments import Moments
-from deepbsde.networks.rollout import Outcomes
+from deepbsde.rollouts.single import Outcomes
 from deepbsde.problems.problem import Problem
 
 # Stopping times that are kept for quantiles. They then have an error of about 0.3%.

@@ -4,7 +4,6 @@ The pilot and the tuning are repeated, since a seed fixes them. What the rounds 
 read back, so the numbers are those of an evaluation that ran through.
 """
 
-import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -68,10 +67,14 @@ def _tally_state(tally: Any) -> dict[str, Any]:
 def state_of(holder: Any) -> dict[str, Any]:
     """The numbers and arrays among an object's attributes, in a form that loads without pickle."""
     return {
-        name: torch.tensor(value) if isinstance(value, np.ndarray) else value
+        name: torch.tensor(value) if isinstance(value, np.ndarray) else _plain(value)
         for name, value in vars(holder).items()
-        if isinstance(value, np.ndarray) or (type(value) in (int, float) and value != math.inf)
+        if isinstance(value, np.ndarray | int | float)
     }
+
+
+def _plain(number: float) -> float:
+    return number.item() if isinstance(number, np.generic) else number
 
 
 def load(holder: Any, state: dict[str, Any]) -> None:

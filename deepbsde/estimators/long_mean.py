@@ -14,7 +14,7 @@ from deepbsde.estimators.tally import Tally
 from deepbsde.estimators.tuning import WELL_STEERED, WIDTH_IN_STDERRS, Tuned
 from deepbsde.exploration.atlas import Atlas
 from deepbsde.networks.model import Guide
-from deepbsde.networks.rollout import Limit
+from deepbsde.rollouts.single import Limit
 from deepbsde.paths.engine import Engine
 from deepbsde.paths.pilot import Pilot
 from deepbsde.paths.segments import RUNNING, Paths

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from deepbsde.networks.model import Guide, free_energy
-from deepbsde.networks.rollout import OTHER_STARTS, Limit, Outcomes, Refresh, roll_out, work
+from deepbsde.rollouts.single import OTHER_STARTS, Limit, Outcomes, Refresh, roll_out, work
 from deepbsde.networks.targets import LongWait
 from deepbsde.paths.engine import Engine
 from deepbsde.paths.fused import FusedEngine

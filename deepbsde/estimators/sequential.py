@@ -19,7 +19,7 @@ from deepbsde.estimators.long_mean import LongMean, RateTally
 from deepbsde.estimators.tally import Tally
 from deepbsde.estimators.tuning import LEAST_PATHS, WIDTH_IN_STDERRS, Tuned, tolerance
 from deepbsde.estimators.verdicts import Request
-from deepbsde.networks.rollout import Limit, Outcomes
+from deepbsde.rollouts.single import Limit, Outcomes
 from deepbsde.paths.engine import Engine
 from deepbsde.paths.noise import Stream, stream_key
 from deepbsde.paths.scheme import Scheme

@@ -8,7 +8,7 @@ import numpy as np
 from deepbsde.estimators.endings import Endings
 from deepbsde.estimators.moments import Moments
 from deepbsde.estimators.samples import Estimator
-from deepbsde.networks.rollout import Outcomes
+from deepbsde.rollouts.single import Outcomes
 from deepbsde.problems.functions import Constant
 from deepbsde.problems.problem import Problem
 

@@ -8,7 +8,7 @@ import numpy as np
 from deepbsde.estimators.blocks import simulate
 from deepbsde.estimators.samples import Estimator
 from deepbsde.estimators.tally import Tally
-from deepbsde.networks.rollout import Limit
+from deepbsde.rollouts.single import Limit
 from deepbsde.paths.engine import Engine
 
 # The fewest paths of an estimate, at a tight and at a loose accuracy.
@@ -20,6 +20,8 @@ WELL_STEERED = 10.0
 _SHORTER, _LONGER = (1 / 2, 1 / 4, 1 / 8, 1 / 16), (2.0, 4.0, 8.0, 16.0, 32.0, 64.0)
 # At nearly equal cost the shorter segment wins: its samples have lighter tails.
 _TIE = 1.2
+# Seconds of modelled work below which a search for the best segments costs more than it saves.
+_WORTH_A_SEARCH = 2.0
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,8 @@ def tune(
     for factors, handicap in ((_SHORTER, 1 / _TIE), (_LONGER, _TIE)):
         for factor in factors:
             # A search costs a few thousand paths, and cannot pay on a job of that size.
-            if min(best.paths, most_paths) < 2 * LEAST_PATHS:
+            paths = min(best.paths, most_paths)
+            if paths < 2 * LEAST_PATHS or paths * best.path_work < _WORTH_A_SEARCH:
                 return best
             other = attempt(factor)
             if other is None or other.total_work * handicap > best.total_work:

@@ -7,7 +7,7 @@ from deepbsde.estimators.estimate import Estimate
 from deepbsde.estimators.interval import BIAS_ALLOWANCE
 from deepbsde.estimators.ladder import Reading
 from deepbsde.estimators.samples import Estimator
-from deepbsde.networks.rollout import Outcomes
+from deepbsde.rollouts.single import Outcomes
 from deepbsde.paths.segments import BLOWN_UP, RUNNING
 from deepbsde.paths.settings import Scales, Simulation
 from deepbsde.problems.problem import Problem

@@ -97,8 +97,8 @@ class Chart:
 
     def locate(self, paths: Paths) -> tuple[np.ndarray, np.ndarray]:
         """Each state's place, in cell widths, and the number of its cell."""
-        places = np.nan_to_num((coordinates(self.problem, paths) - self.origin) / self.widths)
-        places = (places + 2 ** (BITS - 1)).clip(1, 2**BITS - 2)
+        places = (coordinates(self.problem, paths) - self.origin) / self.widths
+        places = np.fmin(np.fmax(places + 2 ** (BITS - 1), 1), 2**BITS - 2)
         cells = places[:, 0].astype(np.int64)
         for axis in range(1, places.shape[1]):
             cells += places[:, axis].astype(np.int64) << (BITS * axis)

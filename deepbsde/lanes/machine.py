@@ -45,7 +45,9 @@ class Routine:
 
 def _address(array: np.ndarray) -> int:
     assert array.flags.c_contiguous
-    return array.ctypes.data
+    # numpy's C interface puts the address right after the object's head. Asking for it through
+    # `array.ctypes` takes ten times as long, which is most of a small call.
+    return ctypes.c_size_t.from_address(id(array) + object.__basicsize__).value
 
 
 @functools.cache

@@ -3,6 +3,8 @@
 import functools
 import math
 
+from torch import Tensor
+
 from deepbsde.graphs import graph
 from deepbsde.graphs.graph import Node, apply, constant
 from deepbsde.networks.value import CORNER, LAYERS, TINY, ValueNetwork
@@ -90,8 +92,9 @@ _SCALES = (
 )
 
 
-def scales_of(network: ValueNetwork) -> list[float]:
-    return [number for name in _SCALES for number in getattr(network, name).flatten().tolist()]
+def scales_of(network: ValueNetwork) -> list[Tensor]:
+    """What the vector "scales" holds, with the saturation last."""
+    return [getattr(network, name) for name in (*_SCALES, "saturation")]
 
 
 def _positive(node: Node) -> Node:

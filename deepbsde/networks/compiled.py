@@ -5,6 +5,7 @@ those give the gradient in the weights by one matrix product each, so training n
 """
 
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -24,7 +25,7 @@ from deepbsde.problems.functions import Native
 from deepbsde.problems.problem import Problem
 
 # What a call is to work out: V alone; ∇V and Γ too; and the record for training as well.
-_VALUE, _SLOPES, _RECORD = range(3)
+VALUE, SLOPES, RECORD = range(3)
 
 
 class CompiledNetwork:
@@ -43,36 +44,37 @@ class CompiledNetwork:
     def __init__(self, network: ValueNetwork) -> None:
         recorder = _Recorder(network)
         self.routine, self.rows, self.height = recorder.routine(), recorder.rows, recorder.height
+        self._views: WeakKeyDictionary[ValueNetwork, Any] = WeakKeyDictionary()
 
-    def value(self, network: Any, paths: Paths) -> Tensor:
-        return self._call(network, paths, _VALUE)[0]
-
-    def read(self, network: Any, paths: Paths, *, learn: bool) -> tuple[Tensor, Tensor, Tensor]:
-        """V, ∇V and Γ. With `learn`, V and Γ are differentiable in the weights."""
-        value, slope, gamma, record = self._call(network, paths, _RECORD if learn else _SLOPES)
-        if learn:
-            weights = [layer.matrix for layer in _layers(network)]
-            known = (value, gamma, record, self.rows)
-            value, gamma = _Learned.apply(known, network.saturation, *weights)
-        return value, slope, gamma
-
-    def _call(self, network: ValueNetwork, paths: Paths, mode: int) -> tuple[Tensor, ...]:
+    def run(self, network: ValueNetwork, paths: Paths, mode: int) -> tuple[np.ndarray, ...]:
+        """V, ∇V, Γ and the record, as far as `mode` asks for them."""
+        if network not in self._views:
+            named = {name: getattr(network, name) for name in ("center", "unit", "axes")}
+            named |= {f"layer{k}": layer.matrix for k, layer in enumerate(_layers(network))}
+            scales = [tensor.detach().numpy().reshape(-1) for tensor in scales_of(network)]
+            views = {name: tensor.detach().numpy() for name, tensor in named.items()}
+            self._views[network] = views, scales, len(network.gamma.matrix)
+        views, scales, coefficients = self._views[network]
         n, dim = paths.x.shape
         rows = -(-n // WIDTH) * WIDTH
         x, time = np.ascontiguousarray(paths.x), np.ascontiguousarray(paths.time)
         if rows > n:
             x, time = (np.concatenate([a, a[-1:].repeat(rows - n, 0)]) for a in (x, time))
-        arrays = {"x": x, "time": time, "value": np.empty(rows), "slope": np.empty((rows, dim))}
-        arrays["gamma"] = np.empty((len(network.gamma.matrix), rows), np.float32)
-        arrays["record"] = np.empty((self.height * (mode == _RECORD), rows), np.float32)
-        arrays["scales"] = np.array([*scales_of(network), network.saturation.item()])
-        for name in ("center", "unit", "axes"):
-            arrays[name] = getattr(network, name).numpy()
-        for k, layer in enumerate(_layers(network)):
-            arrays[f"layer{k}"] = layer.matrix.detach().numpy()
-        self.routine(whole=np.array([rows // WIDTH, mode]), **arrays)
-        found = (arrays["value"], arrays["slope"], arrays["gamma"].T, arrays["record"].T)
-        return tuple(torch.from_numpy(array[:n]) for array in found)
+        out = {"value": np.empty(rows), "slope": np.empty((rows, dim))}
+        out["gamma"] = np.empty((coefficients, rows), np.float32)
+        out["record"] = np.empty((self.height * (mode == RECORD), rows), np.float32)
+        whole = np.array([rows // WIDTH, mode])
+        self.routine(whole=whole, x=x, time=time, scales=np.concatenate(scales), **views, **out)
+        return out["value"][:n], out["slope"][:n], out["gamma"].T[:n], out["record"].T[:n]
+
+    def learn(self, network: ValueNetwork, paths: Paths) -> tuple[Tensor, Tensor, Tensor]:
+        """V, ∇V and Γ, of which V and Γ are differentiable in the weights."""
+        value, slope, gamma, record = map(torch.from_numpy, self.run(network, paths, RECORD))
+        weights = [layer.matrix for layer in _layers(network)]
+        value, gamma = _Learned.apply(
+            (value, gamma, record, self.rows), network.saturation, *weights
+        )
+        return value, slope, gamma
 
 
 def _layers(network: ValueNetwork) -> list[Any]:
@@ -171,12 +173,12 @@ class _Recorder:
         for layer in network.hidden:
             h, bend = self._silu(self._forward(layer, h))
             bends.append(bend)
-        saturation = scales[len(scales_of(network))]
+        saturation = scales[sum(tensor.numel() for tensor in scales_of(network)) - 1]
         z = self._joined([*readings, self._forward(network.head, h), saturation], "double")
         value, by_z = self._run([ends.value, _gradient(ends.value, z.size)], x=z, **known)
         b.argument("value", "double").in_lanes()[group] = value
 
-        with b.branch(mode >= _SLOPES):
+        with b.branch(mode >= SLOPES):
             gamma, out = self._forward(network.gamma, h), b.argument("gamma", "float").in_lanes()
             for i in b.range(0, gamma.size):
                 out[groups * i + group] = gamma[i]
@@ -193,7 +195,7 @@ class _Recorder:
             (by_x,) = self._run([_gradient(_weighted(nodes), dim)], x=x, time=time, weights=weights)
             total = by_scaled * (1 / unit) + by_x
             total.to_rows(b.argument("slope", "double"), group * WIDTH)
-            with b.branch(mode >= _RECORD):
+            with b.branch(mode >= RECORD):
                 self._write_record(group, groups, by_z[z.size - 1])
 
     def _silu(self, a: Vector) -> tuple[Vector, Vector]:

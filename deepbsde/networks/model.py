@@ -1,6 +1,5 @@
 """V, Z = σᵀ∇V and Γ at given states, from the default network or from a user's."""
 
-import math
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -8,21 +7,26 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from deepbsde.networks.compiled import CompiledNetwork
+from deepbsde.networks.compiled import SLOPES, VALUE, CompiledNetwork
 from deepbsde.networks.targets import FreeEnergy, Target
 from deepbsde.networks.value import ValueNetwork
 from deepbsde.paths.segments import Paths
 from deepbsde.problems.functions import Function, is_timed
 from deepbsde.problems.problem import Problem
 
+_FEW_SOURCES = 4
+
 
 @dataclass(frozen=True)
 class Reading:
-    """A guide's V (n,), Z (n, sources) and coefficients of Γ, at the starts of segments."""
+    """A guide's V (n,), Z (n, sources) and coefficients of Γ, at the starts of segments.
 
-    value: Tensor
-    z: Tensor
-    gamma: Tensor | None = None
+    They are numpy arrays, or tensors where a loss learns from them.
+    """
+
+    value: Any
+    z: Any
+    gamma: Any = None
 
 
 class Guide(Protocol):
@@ -38,9 +42,10 @@ class Guide(Protocol):
     def work(self) -> float:
         """Rough seconds of one core for reading one state."""
 
-    def read(self, paths: Paths) -> Reading: ...
+    def read(self, paths: Paths) -> Reading:
+        """A Z that is not finite is given as 0, which is as adapted as any other choice."""
 
-    def second_order(self, reading: Reading, dw: Tensor, elapsed: Tensor) -> Tensor: ...
+    def second_order(self, reading: Reading, dw: Any, elapsed: Any) -> Any: ...
 
 
 @dataclass(frozen=True)
@@ -58,11 +63,21 @@ class GivenZ:
     def read(self, paths: Paths) -> Reading:
         arguments = (paths.x, paths.time) if is_timed(self.function) else (paths.x,)
         with torch.no_grad():
-            z = self.function(*map(torch.from_numpy, arguments)).float()
-        return Reading(torch.zeros(len(paths), dtype=torch.float64), z)
+            z = self.function(*map(torch.from_numpy, arguments)).float().numpy()
+        return Reading(np.zeros(len(paths)), finite(z))
 
-    def second_order(self, reading: Reading, dw: Tensor, elapsed: Tensor) -> Tensor:
-        return torch.zeros_like(elapsed)
+    def second_order(self, reading: Reading, dw: Any, elapsed: Any) -> Any:
+        return 0 * elapsed
+
+
+def finite(values: np.ndarray) -> np.ndarray:
+    """`values`, with 0 for whatever is not finite."""
+    return values if np.isfinite(values).all() else np.nan_to_num(values, True, 0.0, 0.0, 0.0)
+
+
+def dots(a: Any, b: Any) -> Any:
+    """Row by row, for arrays or tensors."""
+    return np.einsum("ij,ij->i", a, b) if isinstance(a, np.ndarray) else torch.linalg.vecdot(a, b)
 
 
 def free_energy(cost: np.ndarray, alpha: float) -> float:
@@ -92,8 +107,8 @@ class Model(nn.Module):
 
     def __init__(self, problem: Problem, network: nn.Module, target: Target) -> None:
         super().__init__()
-        self.network, self.target, self.risk = network, target, target.risk
-        self.problem = problem
+        self.network: Any = network
+        self.problem, self.target, self.risk = problem, target, target.risk
         self.register_buffer("anchor", torch.zeros(()), persistent=False)
 
     @property
@@ -112,65 +127,81 @@ class Model(nn.Module):
         return torch.from_numpy(array).to(self.anchor.device)
 
     @torch.no_grad()
-    def value(self, paths: Paths) -> Tensor:
+    def value(self, paths: Paths) -> np.ndarray:
         if compiled := self.compiled:
-            return compiled.value(self.network, paths)
-        return self.network(self.tensor(paths.x), self.tensor(paths.time))[0]
+            return compiled.run(self.network, paths, VALUE)[0]
+        return self.network(self.tensor(paths.x), self.tensor(paths.time))[0].cpu().numpy()
 
     def start_value(self) -> float:
         """V at the start, which for a random one is the V of the whole mixture."""
         problem = self.problem
         starts = problem.draw_starts(np.random.default_rng(0), 4096 if problem.start else 1)
-        values = self.value(Paths.start(starts, np.arange(len(starts))))
-        return free_energy(values.cpu().numpy(), self.risk)
+        return free_energy(self.value(Paths.start(starts, np.arange(len(starts)))), self.risk)
 
-    def read(self, paths: Paths, *, learn_value: bool = False, learn_z: bool = False) -> Reading:
-        """Evaluate at `paths`. V and Γ, or Z too, stay differentiable in the weights if asked."""
-        x, time, learn = self.tensor(paths.x), self.tensor(paths.time), learn_value or learn_z
-        gamma: Any
-        if not learn_z and (compiled := self.compiled):
-            value, slope, gamma = compiled.read(self.network, paths, learn=learn)
+    def read(self, paths: Paths) -> Reading:
+        noise = self.problem.noise
+        if compiled := self.compiled:
+            value, slope, gamma, _ = compiled.run(self.network, paths, SLOPES)
         else:
-            with torch.inference_mode(False), torch.enable_grad():
-                x = x.clone().requires_grad_()
-                value, gamma = self.network(x, time.clone())
-                (slope,) = torch.autograd.grad(
-                    value.sum(), x, retain_graph=learn, create_graph=learn_z
-                )
-            x = x.detach()
-            if not learn:
-                value, gamma = value.detach(), None if gamma is None else gamma.detach()
-        z = self.problem.noise.transposed_times(x, time, slope).float()
-        if np.any(beyond := self.is_beyond_range(paths)):
-            unknown = self.tensor(beyond)[:, None]
-            z, gamma = z.masked_fill(unknown, 0.0), gamma.masked_fill(unknown, 0.0)
-        return Reading(value, z, gamma)
+            parts = self._by_autograd(paths, keep=False, twice=False)
+            value, slope, gamma = (a if a is None else a.detach().cpu().numpy() for a in parts)
+        if noise.function is None and noise.is_diagonal:
+            z = np.multiply(slope, noise.at_start, dtype=np.float32, casting="same_kind")
+        else:
+            with torch.no_grad():
+                rows = map(torch.from_numpy, (paths.x, paths.time, slope))
+                z = noise.transposed_times(*rows).float().numpy()
+        if (beyond := self.is_beyond_range(paths)) is not False:
+            z[beyond], gamma[beyond] = 0.0, 0.0
+        return Reading(value, finite(z), gamma)
+
+    def learn(self, paths: Paths, *, z_too: bool = False) -> Reading:
+        """A reading in tensors, whose V and Γ, or Z too, are differentiable in the weights."""
+        if not z_too and (compiled := self.compiled):
+            value, slope, gamma = compiled.learn(self.network, paths)
+        else:
+            value, slope, gamma = self._by_autograd(paths, keep=True, twice=z_too)
+        z = self.problem.noise.transposed_times(
+            self.tensor(paths.x), self.tensor(paths.time), slope
+        )
+        return Reading(value, z.float(), gamma)
+
+    def _by_autograd(self, paths: Paths, keep: bool, twice: bool) -> tuple[Any, Any, Any]:
+        with torch.inference_mode(False), torch.enable_grad():
+            x = self.tensor(paths.x).clone().requires_grad_()
+            value, gamma = self.network(x, self.tensor(paths.time).clone())
+            (slope,) = torch.autograd.grad(value.sum(), x, retain_graph=keep, create_graph=twice)
+        return value, slope, gamma
 
     def is_beyond_range(self, paths: Paths) -> Any:
         """Which states of an open space lie so far out that nothing is learned there."""
-        if not (isinstance(network := self.network, ValueNetwork) and network.is_open):
+        if not getattr(network := self.network, "is_open", False):
             return False
         scaled = (self.tensor(paths.x) - network.center) / network.unit
         return (scaled.abs().amax(dim=1) > network.range).cpu().numpy()
 
-    def second_order(self, reading: Reading, dw: Tensor, elapsed: Tensor) -> Tensor:
+    def second_order(self, reading: Reading, dw: Any, elapsed: Any) -> Any:
         """½ (ΔWᵀ Γ ΔW − tr Γ Δt): the next term of V's increment after Z·ΔW.
 
         Its mean is zero for any Γ. Here Γ is a learned sum of the identity and of the squares of
         the leading axes and of Z, which stands in for σᵀ∇²V σ without second derivatives.
         """
-        if reading.gamma is None or not isinstance(self.network, ValueNetwork):
-            return torch.zeros_like(elapsed)
-        dim, network = dw.shape[1], self.network
-        unit = math.sqrt(network.size / network.gamma_size)
-        dw, dt = dw / unit, (elapsed / unit**2).float()[:, None]
-        z = reading.z.detach() * (unit / float(network.size))
-        squared = torch.linalg.vecdot(z, z)[:, None]
-        along = torch.linalg.vecdot(z, dw)[:, None] ** 2 - squared * dt
-        terms = [
-            ((dw @ network.directions) ** 2 - dt) / network.directions.shape[1],
-            (torch.linalg.vecdot(dw, dw)[:, None] - dim * dt) / dim,
-            along / (squared + 1e-12),
-            along * (float(network.size) if network.is_logarithm else 1.0),
-        ]
-        return torch.linalg.vecdot(reading.gamma, torch.cat(terms, dim=1)).double() * network.size
+        if reading.gamma is None:
+            return 0 * elapsed
+        network, gamma, z, sources = self.network, reading.gamma, reading.z, dw.shape[1]
+        size, directions = float(network.size), network.directions
+        time_unit, modes = size / float(network.gamma_size), directions.shape[1]
+        if isinstance(dw, Tensor):
+            z, on_axes = z.detach(), dw @ directions
+        elif sources > _FEW_SOURCES:
+            # torch, because numpy's BLAS would start threads of its own.
+            on_axes = (torch.from_numpy(dw) @ directions.cpu()).numpy()
+        else:
+            on_axes = np.einsum("ij,jk->ik", dw, directions.cpu().numpy())
+        by_axis, squared = gamma[:, :modes], dots(z, z)
+        total = (dots(by_axis, on_axes * on_axes) - by_axis.sum(1) * elapsed) / modes
+        total = total + gamma[:, modes] * (dots(dw, dw) / sources - elapsed)
+        along = dots(z, dw) ** 2 - squared * elapsed
+        of_z = gamma[:, modes + 1] / (squared + 1e-12 * size**2 / time_unit)
+        of_z = of_z + gamma[:, modes + 2] * (time_unit / size ** (1 if network.is_logarithm else 2))
+        return (total + of_z * along) * (size / time_unit)

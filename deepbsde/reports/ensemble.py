@@ -11,7 +11,7 @@ import numpy as np
 
 from deepbsde.api.solution import Solution, experiment_of
 from deepbsde.errors import InputError
-from deepbsde.networks.rollout import Limit, Outcomes, Refresh, roll_out
+from deepbsde.rollouts.single import Limit, Outcomes, Refresh, roll_out
 from deepbsde.paths.engine import Engine
 from deepbsde.paths.noise import Stream, stream_key
 from deepbsde.paths.pilot import Pilot, run_pilot

@@ -85,7 +85,7 @@ def _push(ensemble: Ensemble, view: View, points: np.ndarray, time: float) -> np
         u = -torch.from_numpy(ensemble.solution.z(points, time))
     else:
         reading = control.read(Paths.start(points, np.arange(len(points)), time))
-        u = -control.risk * reading.z.detach().cpu()
+        u = -control.risk * torch.from_numpy(reading.z)
     x = torch.from_numpy(points)
     push = ensemble.problem.noise.times(x, x.new_full((len(x),), time), u.double()).numpy()
     return np.where(view.is_inside(points, time)[:, None], push[:, view.shown], np.nan)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deepbsde.networks.rollout import Limit
+from deepbsde.rollouts.single import Limit
 from deepbsde.paths.engine import Engine
 from deepbsde.paths.segments import BLOWN_UP, RUNNING, Paths, Rows
 from deepbsde.paths.starts import begin

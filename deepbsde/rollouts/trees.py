@@ -11,11 +11,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import torch
 
 from deepbsde.exploration.atlas import Atlas
-from deepbsde.networks.model import Guide, Reading
-from deepbsde.networks.rollout import STRONGEST_PUSH, Limit, Outcomes, work
+from deepbsde.networks.model import Guide, Reading, dots, finite
+from deepbsde.rollouts.single import Limit, Outcomes, capped, work
 from deepbsde.paths.engine import Engine
 from deepbsde.paths.segments import BLOWN_UP, RUNNING, Paths, Rows, Segment
 from deepbsde.paths.starts import begin
@@ -52,13 +51,13 @@ class Steering:
         if self.guide is None or (self.is_bounded and not self.share):
             return *self.atlas.read(paths), None
         reading = self.guide.read(paths)
-        log_psi = learned = -self.guide.risk * reading.value.cpu().numpy()
-        z, resting = reading.z.nan_to_num(0.0, 0.0, 0.0), np.zeros(len(paths), bool)
+        log_psi = learned = -self.guide.risk * reading.value
+        z, resting = reading.z, np.zeros(len(paths), bool)
         if self.is_bounded:
             charted, resting = self.atlas.read(paths)
-            idle = torch.from_numpy(resting | (learned < charted - _DISTRUST)).to(z.device)
+            idle = resting | (learned < charted - _DISTRUST)
             log_psi = np.fmin(np.fmax(learned, charted - _TRUST), charted + _TRUST)
-            z = z.masked_fill(idle[:, None], 0.0)
+            z = z * ~idle[:, None]
         return log_psi, resting, replace(reading, z=z) if self.share else None
 
 
@@ -157,8 +156,9 @@ class Forest:
             return branches, resting, reading
         rows = np.repeat(np.arange(len(alive)), copies)
         if reading is not None:
-            index = torch.from_numpy(rows).to(reading.z.device)
-            reading = Reading(*(a if a is None else a[index] for a in vars(reading).values()))
+            reading = Reading(
+                *(a if a is None else a.take(rows, 0) for a in vars(reading).values())
+            )
         is_child = np.append(False, rows[1:] == rows[:-1])[: len(rows)]
         return self._renumbered(branches[rows], is_child), resting[rows], reading
 
@@ -171,22 +171,14 @@ class Forest:
         if reading is None or guide is None:
             segment = engine.advance(branches.paths, self.key, _MOST_STEPS, duration, watch=watch)
             return segment, np.zeros(len(segment))
-        u = (reading.z * (-guide.risk * steering.share)).cpu().numpy()
-        square = np.einsum("ij,ij->i", u, u).astype(float) + 1e-300
-        cap = np.minimum(STRONGEST_PUSH**2 / engine.scheme.smallest / square, 1.0)
-        u, square = u * np.sqrt(cap)[:, None].astype(np.float32), square * cap
+        u, square = capped(engine, reading.z * (-guide.risk * steering.share))
         duration = np.minimum(duration, steering.turning / square)
         segment = engine.advance(branches.paths, self.key, _MOST_STEPS, duration, u, watch=watch)
         second_order = np.zeros(len(segment))
         if not guide.target.is_charted:
-            noise = (
-                torch.from_numpy(a).to(reading.z.device) for a in (segment.dw, segment.elapsed)
-            )
-            second_order = np.nan_to_num(guide.second_order(reading, *noise).cpu().numpy())
+            second_order = finite(guide.second_order(reading, segment.dw, segment.elapsed))
             second_order *= np.exp(np.minimum(branches.log_weight + branches.log_psi, 2))
-        branches.log_weight[:] -= (
-            np.einsum("ij,ij->i", u, segment.dw) + square * segment.elapsed / 2
-        )
+        branches.log_weight[:] -= dots(u, segment.dw) + square * segment.elapsed / 2
         return segment, second_order
 
 

@@ -12,7 +12,7 @@ from deepbsde.exploration.atlas import Atlas, explore
 from deepbsde.exploration.chart import is_complete
 from deepbsde.networks.calibration import calibrate
 from deepbsde.networks.model import Model, UserNetwork, free_energy
-from deepbsde.networks.rollout import Refresh
+from deepbsde.rollouts.single import Refresh
 from deepbsde.networks.targets import (
     ChartedEvent,
     FreeEnergy,

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from deepbsde.exploration.atlas import Atlas
 from deepbsde.networks.model import Model
-from deepbsde.networks.rollout import Refresh
+from deepbsde.rollouts.single import Refresh
 from deepbsde.paths import scales
 from deepbsde.paths.pilot import Pilot
 from deepbsde.paths.segments import Segment
@@ -39,7 +39,7 @@ class AtlasLoss(Loss):
 
     def _misses(self, model: Model, rng: np.random.Generator, count: int) -> Tensor:
         rows = np.searchsorted(self.marks, rng.random(count)).clip(max=len(self.marks) - 1)
-        value = model.read(self.states[rows], learn_value=True).value
+        value = model.learn(self.states[rows]).value
         return value - model.tensor(self.wanted[rows])
 
     def forward(self, model: Model, key: int, step: int) -> tuple[Tensor, Tensor]:

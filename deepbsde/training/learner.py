@@ -24,6 +24,8 @@ from deepbsde.training.validation import LEAST_PATHS, Validation
 STEPS_PER_EPOCH = 250
 # Held-out paths at the end of a cycle.
 _JUDGE_PATHS = 512
+# Points on the training curves in a cycle, and the fewest steps between two.
+_POINTS, _GAP = 3, 50
 # A Y₀ this many times the scale of V has run away.
 _RUNAWAY = 1e4
 _WIDTH_IN_STDERRS = 2.35
@@ -81,7 +83,9 @@ class Learner(lightning.LightningModule):
             if schedule.close_cycle(seen.error, y0, size, ahead / self.loss.step_work(self.model)):
                 self.best_weights = copy.deepcopy(self.state_dict())
             self.trainer.should_stop |= schedule.finished
-        elif (step - schedule.start) % (schedule.length // 2) == 0:
+        elif (step - schedule.start) % max(
+            (schedule.end - schedule.start) // _POINTS + 1, _GAP
+        ) == 0:
             self._validate(LEAST_PATHS)
 
     @property

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from deepbsde.networks.model import Model, Reading
-from deepbsde.networks.rollout import Limit, roll_out, work
+from deepbsde.rollouts.single import Limit, roll_out, work
 from deepbsde.paths.segments import BLOWN_UP, RUNNING, Paths, Segment
 from deepbsde.training.validation import Validation, validate
 from deepbsde.training.walkers import Course, Record, place, walk
@@ -93,11 +93,13 @@ class SegmentLoss(Loss):
         record = self._record[self._order.take(range(turn, turn + course.batch), mode="wrap")]
         segment = record.segment
         dw, elapsed = model.tensor(segment.dw), model.tensor(segment.elapsed)
-        reading = model.read(segment.start, learn_value=True)
+        reading = model.learn(segment.start)
         with torch.no_grad():
             terminal = model.target.terminal_value(model.tensor(segment.terminal_cost))
             ended = model.tensor((segment.stop != RUNNING) | model.is_beyond_range(segment.end))
-            change = torch.where(ended, terminal, model.value(segment.end)) - reading.value
+            change = (
+                torch.where(ended, terminal, model.tensor(model.value(segment.end))) - reading.value
+            )
             residual = model.tensor(segment.running_cost) + change
             if course.controlled:
                 residual = (
@@ -164,7 +166,7 @@ class TerminalLoss(Loss):
         miss = torch.where(model.tensor(paths.stop != BLOWN_UP), self.scaled_y0 - needed, 0.0)
 
         segment = Segment.join(kept.segments)
-        reading = model.read(segment.start, learn_z=True)
+        reading = model.learn(segment.start, z_too=True)
         change = noise_terms(model, reading, segment, course.controlled) + model.second_order(
             reading, model.tensor(segment.dw), model.tensor(segment.elapsed)
         )

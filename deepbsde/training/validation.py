@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from deepbsde.networks.model import Model, free_energy
-from deepbsde.networks.rollout import Limit, roll_out, work
+from deepbsde.rollouts.single import Limit, roll_out, work
 from deepbsde.paths.segments import RUNNING
 from deepbsde.training.walkers import Course
 

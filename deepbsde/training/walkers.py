@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from deepbsde.networks.model import Model
-from deepbsde.networks.rollout import Refresh, steer
+from deepbsde.networks.model import Model, dots
+from deepbsde.rollouts.single import Refresh, steer
 from deepbsde.networks.targets import HOPELESS
 from deepbsde.paths.engine import Engine
 from deepbsde.paths.pilot import Pilot
@@ -83,8 +83,8 @@ def walk(
         refresh = Refresh(course.refresh.duration * rng.uniform(0.6, 1.4), course.refresh.steps)
         if course.controlled:
             segment, used = steer(engine, walkers, key, refresh, model.read(walkers), model.risk)
-            value = used.value.cpu().numpy()
-            rate = model.risk / 2 * used.z.square().sum(dim=1).cpu().numpy()
+            value = used.value
+            rate = model.risk / 2 * dots(used.z, used.z)
         else:
             segment = engine.advance(walkers, key, refresh.steps, refresh.duration)
             rate = value = np.zeros(len(segment))

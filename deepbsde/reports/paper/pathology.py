@@ -11,7 +11,7 @@ from deepbsde.api.solution import experiment_of
 from deepbsde.api.solving import solve
 from deepbsde.estimators.samples import FreeEnergy
 from deepbsde.estimators.tally import Tally
-from deepbsde.networks.rollout import Refresh, roll_out
+from deepbsde.rollouts.single import Refresh, roll_out
 from deepbsde.paths.engine import Engine
 from deepbsde.paths.noise import Stream, stream_key
 from deepbsde.paths.pilot import run_pilot

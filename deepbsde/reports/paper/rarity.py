@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from deepbsde.api.solving import solve
 from deepbsde.estimators.estimate import Estimate
-from deepbsde.networks.rollout import roll_out
+from deepbsde.rollouts.single import roll_out
 from deepbsde.paths.noise import Stream, stream_key
 from deepbsde.paths.pilot import run_pilot
 from deepbsde.paths.settings import Simulation

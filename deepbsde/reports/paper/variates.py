@@ -11,7 +11,7 @@ from torch import Tensor
 from deepbsde.api.solution import Solution, experiment_of
 from deepbsde.errors import DeepBSDEError
 from deepbsde.estimators.samples import Mean
-from deepbsde.networks.rollout import Outcomes, Refresh, roll_out
+from deepbsde.rollouts.single import Outcomes, Refresh, roll_out
 from deepbsde.paths.noise import Stream, stream_key
 from deepbsde.paths.scheme import Scheme
 from deepbsde.paths.segments import Segment

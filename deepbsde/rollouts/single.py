@@ -6,9 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 
-from deepbsde.networks.model import Guide, Model, Reading
+from deepbsde.networks.model import Guide, Model, Reading, dots, finite
 from deepbsde.paths.engine import Engine
 from deepbsde.paths.pilot import Pilot
 from deepbsde.paths.segments import RUNNING, Paths, Rows, Segment
@@ -17,11 +16,11 @@ from deepbsde.paths.threads import abandoned
 from deepbsde.problems.problem import Problem
 
 # A control moves the noise of the shortest step by at most this many deviations.
-STRONGEST_PUSH = 3.0
+_STRONGEST_PUSH = 3.0
 # A random start's V is compared with that of this many others.
 OTHER_STARTS = 64
 # Seconds of one core for a segment's bookkeeping: for each row and coordinate, and for each call.
-_ROW_WORK, _COORDINATE_WORK, _CALL_WORK = 2e-7, 6e-9, 2e-4
+_ROW_WORK, _COORDINATE_WORK, _CALL_WORK = 2e-7, 6e-9, 3e-4
 
 
 @dataclass(frozen=True)
@@ -89,6 +88,15 @@ class Limit:
     most_segments: float = math.inf
 
 
+def capped(engine: Engine, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A control that the shortest step can follow, and its squared length."""
+    square, most = dots(u, u).astype(float) + 1e-300, _STRONGEST_PUSH**2 / engine.scheme.smallest
+    if (square > most).any():
+        u = u * np.sqrt(np.minimum(most / square, 1.0)).astype(np.float32)[:, None]
+        square = dots(u, u).astype(float) + 1e-300
+    return u, square
+
+
 def steer(
     engine: Engine,
     paths: Paths,
@@ -99,16 +107,11 @@ def steer(
     watch: bool = False,
 ) -> tuple[Segment, Reading]:
     """Advance one segment under u = −risk Z, and return it with the Z that was used."""
-    z = reading.z.detach().nan_to_num(0.0, 0.0, 0.0)
-    strength = (risk * z.norm(dim=1)).clamp(min=1e-15)
-    cap = (STRONGEST_PUSH / math.sqrt(engine.scheme.smallest) / strength).clamp(max=1)
-    z = z * cap[:, None]
+    u, square = capped(engine, reading.z * -risk)
     # A strong control is also one that changes quickly.
-    turning = refresh.steps / 8 / (strength * cap).double().cpu().numpy() ** 2
-    duration = np.minimum(refresh.duration, turning)
-    u = (-risk * z).cpu().numpy()
+    duration = np.minimum(refresh.duration, refresh.steps / 8 / square)
     segment = engine.advance(paths, key, refresh.steps, duration, u, watch=watch)
-    return segment, replace(reading, z=z)
+    return segment, replace(reading, z=u / -risk)
 
 
 def work(engine: Engine, guide: Guide | None, steps: float, segments: float) -> float:
@@ -187,11 +190,11 @@ class _Ledger:
 
     def add_luck(self, model: Model, problem: Problem, key: int, new: Paths) -> None:
         rng = np.random.default_rng([key % 2**64, int(new.number[0]), OTHER_STARTS])
-        typical = float(model.value(Paths.start(problem.x0, np.arange(1))))
+        typical = float(model.value(Paths.start(problem.x0, np.arange(1)))[0])
         self.start_value = typical
 
         def promise(x: np.ndarray) -> np.ndarray:
-            gap = model.value(Paths.start(x, np.arange(len(x)))).cpu().numpy() - typical
+            gap = model.value(Paths.start(x, np.arange(len(x)))) - typical
             gap = -np.expm1(np.minimum(-self.risk * gap, 30)) / self.risk if self.risk else gap
             return np.nan_to_num(gap, posinf=0.0, neginf=0.0)
 
@@ -223,7 +226,7 @@ class _Ledger:
             sums.end[rows[last & ~going]] = segment.end.x[last & ~going]
         cut = going & (sums.segments[rows] >= most_segments)
         if self.guide is not None and cut.any():
-            sums.rest[rows[cut]] = self.guide.read(segment.end[cut]).value.cpu().numpy()
+            sums.rest[rows[cut]] = self.guide.read(segment.end[cut]).value
         return going & ~cut
 
     def settle(self) -> None:
@@ -235,17 +238,15 @@ class _Ledger:
     def _add_martingales(self, segment: Segment, reading: Reading) -> None:
         assert self.guide is not None
         sums, rows, z = self.outcomes, segment.start.number - self.first, reading.z
-        dw, elapsed = (torch.from_numpy(a).to(z.device) for a in (segment.dw, segment.elapsed))
-        second_order = self.guide.second_order(reading, dw, elapsed).cpu().numpy()
+        second_order = self.guide.second_order(reading, segment.dw, segment.elapsed)
         if self.risk:
-            value = reading.value.cpu().numpy()
+            value = reading.value
             self.start_value = value[0] if self.start_value is None else self.start_value
             so_far = sums.cost[rows] - sums.martingale[rows] + self.risk / 2 * sums.energy[rows]
             second_order *= np.exp(np.minimum(-self.risk * (so_far + value - self.start_value), 2))
-        # A Z that is not finite counts as 0, which is as adapted as any other choice.
         for total, terms in (
-            (sums.martingale, torch.linalg.vecdot(z, dw).cpu().numpy().astype(float)),
-            (sums.energy, torch.linalg.vecdot(z, z).cpu().numpy() * segment.elapsed),
+            (sums.martingale, dots(z, segment.dw).astype(float)),
+            (sums.energy, dots(z, z) * segment.elapsed),
             (sums.second_order, second_order),
         ):
-            np.add.at(total, rows, np.where(np.isfinite(terms), terms, 0.0))
+            np.add.at(total, rows, finite(terms))
