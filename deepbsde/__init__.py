@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from deepbsde.problems.catalogue import built_in, load_problem
     from deepbsde.problems.problem import Problem
     from deepbsde.problems.stops import Horizon, InsideBall, OutsideBall, Stop
+    from deepbsde.reports.plots import plot_control, plot_exits, plot_paths, plot_times, plot_value
     from deepbsde.training.settings import Training
 
 __all__ = [

@@ -20,9 +20,9 @@ from deepbsde.paths.threads import serial_torch
 
 # A method that is there for comparison gets a quarter of these seconds of modelled work.
 _COMPARISON_SECONDS = 2.0
-# A check without the network gets this share of the time, aims at this accuracy, and overrules
-# the network if it is higher by this many standard errors.
-_CHECK_SHARE, _CHECK_RTOL, _DISAGREEMENT = 0.1, 0.1, 3.5
+# A check without the network gets this share of the winner's work, or these seconds of it. It
+# overrules the network if it is higher by this many standard errors.
+_CHECK_SHARE, _LEAST_CHECK, _DISAGREEMENT = 0.15, 0.5, 3.5
 
 
 def estimate(
@@ -90,10 +90,10 @@ def _run(contest: Contest, seconds: float, compare: bool) -> list[Finding]:
     findings, check, steering = [], None, winner.tuned.estimator.steering
     for candidate in others:
         if steering and candidate.tuned.estimator.method == "branching":
-            aim = max(contest.rtol, _CHECK_RTOL)
-            findings.append(
-                check := sample(candidate, _CHECK_SHARE, rtol=aim, paths=None, is_comparison=True)
-            )
+            work = min(winner.tuned.total_work, contest.share) * _CHECK_SHARE
+            paths = max(math.ceil(max(work, _LEAST_CHECK) / candidate.tuned.path_work), 64)
+            check = sample(candidate, 0.3, paths=paths, is_comparison=True)
+            findings.append(check)
         elif compare and evaluation.paths:
             findings.append(sample(candidate, 0.5))
         elif compare:

@@ -14,6 +14,8 @@ from deepbsde.problems.problem import Problem
 
 # In an open space, the network is trained and used out to this many of a coordinate's units.
 _RANGE = 3.0
+# The weight that gives the square of a standard normal the variance 1.
+_SQUARE = math.sqrt(0.5)
 
 
 @torch.no_grad()
@@ -65,11 +67,22 @@ def _coordinates(
     network.center.copy_(center)
     network.unit.copy_(torch.where(unit > 0, unit, 1.0))
     network.axes.copy_(network.unit[:, None] * axes / spreads)
+    if network.squares is not None:
+        _start_squares(network.squares.matrix, spreads.float() ** 2)
     # A periodic coordinate enters by its sine and cosine alone.
     network.unit[list(problem.periods)] = math.inf
     sigma = problem.noise.at(x[:256], t[:256]).nanmean(dim=0)
     directions = sigma[:, None] * axes if problem.noise.is_diagonal else sigma.T @ axes
     network.directions.copy_(nn.functional.normalize(directions, dim=0))
+
+
+def _start_squares(matrix: Tensor, variances: Tensor) -> None:
+    """V follows the slow modes, so the sums start as the two slowest and as tails of the rest."""
+    matrix *= 0.1
+    matrix[0, 0], matrix[1, 1] = _SQUARE, _SQUARE
+    for row, power in enumerate((2.0, 1.5, 1.0, 0.5), 2):
+        weights = (variances / variances[0]) ** power * (torch.arange(len(variances)) >= row - 1)
+        matrix[row, :-1] += _SQUARE * nn.functional.normalize(weights, dim=0)
 
 
 def _costs(

@@ -59,6 +59,8 @@ class Engine(ABC):
 
     # Fewer paths than this take as long for a step as this many.
     width: int
+    # Whether `advance` returns more than one segment of a path when it is asked to.
+    takes_rounds = False
 
     def __init__(self, problem: Problem, scheme: Scheme) -> None:
         self.problem, self.scheme = problem, scheme

@@ -29,7 +29,7 @@ _CARRIED = ("x", "time", "steps", "trial")
 
 
 class FusedEngine(Engine):
-    width = WIDTH
+    width, takes_rounds = WIDTH, True
 
     def stride(self, paths: int) -> int:
         return max(64, int(_STRIDE_WORK / (max(paths, WIDTH) * self.step_work)))

@@ -17,10 +17,11 @@ from deepbsde.problems.problem import Problem
 
 # A control moves the noise of the shortest step by at most this many deviations.
 _STRONGEST_PUSH = 3.0
+_ROUNDS = 8
 # A random start's V is compared with that of this many others.
 OTHER_STARTS = 64
 # Seconds of one core for a segment's bookkeeping: for each row and coordinate, and for each call.
-_ROW_WORK, _COORDINATE_WORK, _CALL_WORK = 2e-7, 6e-9, 3e-4
+_ROW_WORK, _COORDINATE_WORK, _CALL_WORK = 2e-7, 2e-8, 3e-4
 
 
 @dataclass(frozen=True)
@@ -118,7 +119,7 @@ def work(engine: Engine, guide: Guide | None, steps: float, segments: float) -> 
     """Rough seconds of one core. A model and not a clock, so that a seed fixes every choice."""
     dim = engine.problem.dim
     row = (
-        _ROW_WORK + _COORDINATE_WORK * dim + 1.5e-10 * dim**2 * (engine.frame.rotation is not None)
+        _ROW_WORK + _COORDINATE_WORK * dim + 2.5e-10 * dim**2 * (engine.frame.rotation is not None)
     )
     return engine.step_work * steps + (row + guide.work if guide else 0.0) * segments
 
@@ -138,9 +139,12 @@ def roll_out(
 ) -> Outcomes:
     """Run the paths `numbers` from x0 to their ends, in memory that does not grow with length."""
     problem, limit = engine.problem, limit or Limit()
-    slots = int(np.clip(200_000 // problem.dim, 256, 4096))
+    rows = int(np.clip(200_000 // problem.dim, 256, 4096))
     risk = guide.risk if guide and controlled else 0.0
-    ledger = _Ledger(numbers, guide, risk, slots, problem.dim * keep_ends)
+    # Without control a path takes several segments in a call, and is handed over less often.
+    is_free = refresh is not None and not risk and observer is None and engine.takes_rounds
+    slots = max(rows // _ROUNDS, 4 * engine.width) if is_free else rows
+    ledger = _Ledger(numbers, guide, risk, rows, problem.dim * keep_ends)
     alive, waiting, spent = begin(problem, key, range(0)), numbers, 0.0
     while (len(alive) or waiting) and not abandoned():
         if spent >= limit.patience and time.monotonic() >= limit.deadline:
@@ -161,7 +165,7 @@ def roll_out(
         else:
             # The last few paths would each pay for a call of their own at every segment.
             done = ledger.outcomes.segments[alive.number - numbers.start].max()
-            rounds = 1 if observer else int(min(slots // len(alive), limit.most_segments - done))
+            rounds = 1 if observer else int(min(rows // len(alive), limit.most_segments - done))
             segment = engine.advance(
                 alive, key, refresh.steps, refresh.duration, rounds=max(rounds, 1), watch=watch
             )

@@ -27,7 +27,7 @@ from deepbsde.paths.settings import Simulation
 from deepbsde.problems import callables
 from deepbsde.problems.problem import Problem
 from deepbsde.training.fitting import AtlasLoss, RefinedLoss, as_pilot
-from deepbsde.training.learner import Learner
+from deepbsde.training.learner import WIDTH_IN_STDERRS, Learner
 from deepbsde.training.losses import Loss, SegmentLoss, TerminalLoss
 from deepbsde.training.schedule import Schedule
 from deepbsde.training.settings import Training
@@ -35,6 +35,8 @@ from deepbsde.training.walkers import Course
 
 # Training needs its paths only about this accurate.
 _TRAINING_RTOL = 1e-2
+# Seconds of modelled work.
+_EASY_WORK = 1.0
 
 
 def choose_target(
@@ -93,10 +95,12 @@ def build_learner(
 
     engine = simulation.build(problem, simulation.scheme(problem, pilot.scales, _TRAINING_RTOL))
     kind = SegmentLoss if training.loss == "segment" else TerminalLoss
+    # In many dimensions Γ misses much of a segment's noise, and short segments have less of it.
+    is_wide = len(default.rest) and not problem.is_timed and not target.is_logarithm
     course = Course(
         engine,
         pilot,
-        Refresh.default(pilot, engine),
+        Refresh.default(pilot, engine).scaled(0.25 if is_wide and kind is SegmentLoss else 1.0),
         training.controlled and model.risk > 0,
         float(size),
         training.batch or kind.default_batch,
@@ -107,7 +111,11 @@ def build_learner(
         loss = (AtlasLoss if atlas.is_complete else RefinedLoss)(course, atlas)
     elif training.loss == "terminal":
         loss = TerminalLoss(course, free_energy(pilot.cost, target.alpha))
-    schedule = Schedule(loss.first_cycle, stop_early=training.stop_early)
+    # Where plain paths give the answer at once, a short cycle is all that can pay.
+    plain_work = engine.step_work * pilot.steps.sum() / max(pilot.stopped * len(pilot.stop), 0.01)
+    spread = WIDTH_IN_STDERRS * pilot.cost.std() / (course.rtol * abs(pilot.cost.mean()) + 1e-300)
+    is_easy = rtol is not None and not target.risk and plain_work * spread**2 < _EASY_WORK
+    schedule = Schedule(loss.first_cycle // (2 if is_easy else 1), stop_early=training.stop_early)
     return Learner(model, loss, schedule, training.learning_rate, seed)
 
 

@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader
 
 from deepbsde.errors import DivergenceError
 from deepbsde.networks.model import Model
-from deepbsde.networks.value import upgraded
+from deepbsde.networks.value import ValueNetwork, upgraded
 from deepbsde.paths.noise import Stream, stream_key
 from deepbsde.paths.segments import Paths
 from deepbsde.training.fitting import AtlasLoss
@@ -28,7 +28,7 @@ _JUDGE_PATHS = 512
 _POINTS, _GAP = 3, 50
 # A Y₀ this many times the scale of V has run away.
 _RUNAWAY = 1e4
-_WIDTH_IN_STDERRS = 2.35
+WIDTH_IN_STDERRS = 2.35
 
 
 class Learner(lightning.LightningModule):
@@ -54,7 +54,9 @@ class Learner(lightning.LightningModule):
         return DataLoader(ticks, batch_size=None)
 
     def configure_optimizers(self) -> Soap:
-        return Soap(self.parameters(), self.learning_rate)
+        network = self.model.network
+        paces = network.paces() if isinstance(network, ValueNetwork) else None
+        return Soap(self.parameters(), self.learning_rate, paces)
 
     def training_step(self, batch: int, batch_idx: int) -> Tensor:
         # Under control V also moves the paths that it learns from, so it must move more slowly.
@@ -79,7 +81,7 @@ class Learner(lightning.LightningModule):
             course = self.loss.course
             size = self.model.target.unit(y0, course.size)
             # What an evaluation would still cost, in steps of training.
-            ahead = seen.path_work * seen.error * (_WIDTH_IN_STDERRS / (course.rtol * size)) ** 2
+            ahead = seen.path_work * seen.error * (WIDTH_IN_STDERRS / (course.rtol * size)) ** 2
             if schedule.close_cycle(seen.error, y0, size, ahead / self.loss.step_work(self.model)):
                 self.best_weights = copy.deepcopy(self.state_dict())
             self.trainer.should_stop |= schedule.finished

@@ -15,7 +15,7 @@ from deepbsde.training.walkers import Course, Record, place, walk
 # A checkpoint made at a multiple of this resumes exactly.
 STEPS_PER_RECORD = 50
 # Coordinates kept in one record, and segments kept for one step of the terminal loss.
-_RECORDED_COORDINATES = 3_000_000
+_RECORDED_COORDINATES = 1_500_000
 _KEPT_SEGMENTS = 3072
 # The strongest pull of V toward the V of its record, per segment.
 _DAMPING = 0.015

@@ -18,8 +18,13 @@ _LARGEST_ROTATED_SIDE = 256
 
 
 class Soap(torch.optim.Optimizer):
-    def __init__(self, parameters: Iterable[Tensor], lr: float) -> None:
+    """`paces` scale the learning rate of some parameters."""
+
+    def __init__(
+        self, parameters: Iterable[Tensor], lr: float, paces: dict[Tensor, float] | None = None
+    ) -> None:
         super().__init__(parameters, {"lr": lr})
+        self.paces = paces or {}
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
@@ -32,7 +37,8 @@ class Soap(torch.optim.Optimizer):
                 if parameter.grad is not None:
                     gradient = parameter.grad.reshape(len(parameter) if parameter.ndim else 1, -1)
                     direction = _direction(self.state[parameter], gradient)
-                    parameter.sub_(direction.view_as(parameter), alpha=group["lr"])
+                    rate = group["lr"] * self.paces.get(parameter, 1.0)
+                    parameter.sub_(direction.view_as(parameter), alpha=rate)
         return loss
 
 
