@@ -97,10 +97,15 @@ def gradient(root: Node, scale: float = 1.0) -> list[Term]:
     return terms[::-1]
 
 
-def directional(roots: Sequence[Node], velocity: Callable[[Node], Node]) -> list[Node]:
-    """The rates of change of `roots` when each leaf changes at its `velocity`."""
-    rates: dict[Node, Node] = {}
-    for node in in_order(roots):
+def directional(
+    roots: Sequence[Node], velocity: Callable[[Node], Node], known: dict[Node, Node] | None = None
+) -> list[Node]:
+    """The rates of change of `roots` when each leaf changes at its `velocity`.
+
+    Those of some nodes may be `known`.
+    """
+    rates = dict(known or {})
+    for node in in_order(roots, known=rates):
         if not node.args:
             rates[node] = constant(0) if node.is_constant else velocity(node)
             continue

@@ -20,15 +20,15 @@ def masked(op: str, body: Node, over: list[Index], kept: Node) -> Node:
         mask &= graph.aligned(factor, indices) != 0
     is_flat = set(indices) == set(over)
     is_finite = body.degree < np.inf and not (is_flat and len(indices) > 1)
-    if mask.any() and not mask.all() and not is_finite and _can_move(body):
+    if mask.any() and not mask.all() and not is_finite and can_reindex(body):
         terms = np.nonzero(mask)
         if is_flat:
             flat = Index(indices[0].depth, len(terms[0]))
-            return graph.reduce(op, _moved(body, indices, terms, (flat,)), flat)
+            return graph.reduce(op, reindexed(body, indices, terms, (flat,)), flat)
         # An outer index keeps the shape, so a term that is left out repeats one that is not.
         grids = zip(np.indices(mask.shape), terms, strict=True)
         stand_ins = tuple(np.where(mask, grid, term[0]) for grid, term in grids)
-        body, kept = _moved(body, indices, stand_ins, indices), constant(mask, indices)
+        body, kept = reindexed(body, indices, stand_ins, indices), constant(mask, indices)
     total = kept * body if op == "sum" else apply("select", kept, body, constant(-1e300))
     for index in reversed(over):
         total = graph.reduce(op, total, index)
@@ -51,12 +51,12 @@ def _constant_factors(body: Node) -> list[Node]:
     return found
 
 
-def _can_move(body: Node) -> bool:
+def can_reindex(body: Node) -> bool:
     nodes = in_order([body])
     return not any(node.indices and (node.is_reduction or node.op == "beside") for node in nodes)
 
 
-def _moved(
+def reindexed(
     body: Node, old: tuple[Index, ...], terms: tuple[np.ndarray, ...], new: tuple[Index, ...]
 ) -> Node:
     """`body` with the values `terms` for its indices, as a function of the indices `new`."""

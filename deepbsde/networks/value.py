@@ -145,13 +145,6 @@ class ValueNetwork(nn.Module):
     def damping(self) -> float:
         return min(1.0, WIDEST_SUM / len(self.center)) ** 2
 
-    def paces(self) -> dict[Tensor, float]:
-        """Sums over many coordinates learn slowly, because each of their weights adds noise to Z."""
-        if not len(self.rest) or self.squares is None or self.is_logarithm:
-            return {}
-        layers: list[Any] = [self.squares, *self.rest]
-        return dict(zip((layer.matrix for layer in layers), (0.25, 0.1, 0.1), strict=True))
-
     @property
     def has_one_cost(self) -> bool:
         alike = None not in self.costs and len(set(self.costs)) == 1

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from deepbsde.errors import InputError
-from deepbsde.graphs import graph
-from deepbsde.graphs.derivatives import directional
+from deepbsde.graphs import graph, masks
+from deepbsde.graphs.derivatives import directional, gradient
 from deepbsde.graphs.graph import STATE_LEAVES, Assembly, Node, Term, apply, constant
 from deepbsde.graphs.operations import JUMPS
 from deepbsde.problems.callables import PythonFunction, Tracer, checked
@@ -169,10 +169,7 @@ def ito_terms(noise: Noise) -> list[Term]:
     assert isinstance(noise.function, Formula) and isinstance(noise.function.output, Assembly)
     terms = noise.function.output.terms
     if noise.is_diagonal:
-        return [
-            Term(target, 0.5 * directional([value], _velocity([Term(target, value)]))[0])
-            for target, value in terms
-        ]
+        return [Term(term.target, 0.5 * _along_own_coordinate(term)) for term in terms]
     found = []
     for k in range(noise.sources):
         column = [
@@ -183,6 +180,22 @@ def ito_terms(noise: Noise) -> list[Term]:
         rates = directional([term.value for term in column], _velocity(column))
         found += [Term(term.target, 0.5 * rate) for term, rate in zip(column, rates, strict=True)]
     return found
+
+
+def _along_own_coordinate(term: Term) -> Node:
+    """σᵢ ∂σᵢ/∂xᵢ. A sum that all entries share is differentiated once, and not once for each."""
+    target, value = term
+    own, known = graph.positions(target), {}
+    for node in graph.in_order([value]) if target.indices else ():
+        slopes = gradient(node) if node.is_reduction and not node.indices else []
+        if slopes and all(
+            np.array_equal(graph.positions(leaf), own) and masks.can_reindex(slope)
+            for leaf, slope in slopes
+        ):
+            every = (np.arange(len(own)),)
+            each = (masks.reindexed(s, leaf.indices, every, target.indices) for leaf, s in slopes)
+            known[node] = value * sum(each, constant(0))
+    return directional([value], _velocity([term]), known)[0]
 
 
 def _velocity(column: list[Term]) -> Any:

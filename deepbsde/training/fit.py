@@ -35,6 +35,8 @@ from deepbsde.training.walkers import Course
 
 # Training needs its paths only about this accurate.
 _TRAINING_RTOL = 1e-2
+# The ratio of the widest mode to a usual one that makes a problem stiff, and the paces it then gets.
+_STIFF, _PACES = 5.0, (0.25, 0.1, 0.1)
 # Seconds of modelled work.
 _EASY_WORK = 1.0
 
@@ -54,7 +56,7 @@ def choose_target(
         found = atlas()
         if found is not None and found.is_metastable:
             rate = float(pilot.cost.sum() / pilot.elapsed.sum())
-            return LongWait(alpha, rate * found.mean)
+            return LongWait(alpha, float(rate * found.mean))
     if not (is_rare(problem, pilot) if training.rare is None else training.rare):
         return FreeEnergy(alpha)
     if not can_be_rare(problem, pilot):
@@ -95,12 +97,14 @@ def build_learner(
 
     engine = simulation.build(problem, simulation.scheme(problem, pilot.scales, _TRAINING_RTOL))
     kind = SegmentLoss if training.loss == "segment" else TerminalLoss
-    # In many dimensions Γ misses much of a segment's noise, and short segments have less of it.
-    is_wide = len(default.rest) and not problem.is_timed and not target.is_logarithm
+    # Among many fast modes, any noise in their weights spoils Z along a long path, and Γ misses
+    # much of a segment's noise. So those weights move slowly, and segments are short.
+    is_stiff = bool(len(default.rest)) and pilot.spreads[0] > _STIFF * np.median(pilot.spreads)
+    is_stiff = is_stiff and kind is SegmentLoss and not (problem.is_timed or target.is_logarithm)
     course = Course(
         engine,
         pilot,
-        Refresh.default(pilot, engine).scaled(0.25 if is_wide and kind is SegmentLoss else 1.0),
+        Refresh.default(pilot, engine).scaled(0.25 if is_stiff else 1.0),
         training.controlled and model.risk > 0,
         float(size),
         training.batch or kind.default_batch,
@@ -116,7 +120,11 @@ def build_learner(
     spread = WIDTH_IN_STDERRS * pilot.cost.std() / (course.rtol * abs(pilot.cost.mean()) + 1e-300)
     is_easy = rtol is not None and not target.risk and plain_work * spread**2 < _EASY_WORK
     schedule = Schedule(loss.first_cycle // (2 if is_easy else 1), stop_early=training.stop_early)
-    return Learner(model, loss, schedule, training.learning_rate, seed)
+    learner = Learner(model, loss, schedule, training.learning_rate, seed)
+    if is_stiff:
+        layers: list[Any] = [default.squares, *default.rest]
+        learner.paces = dict(zip((layer.matrix for layer in layers), _PACES, strict=True))
+    return learner
 
 
 def _adopt(module: nn.Module, problem: Problem) -> UserNetwork:

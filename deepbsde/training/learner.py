@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader
 
 from deepbsde.errors import DivergenceError
 from deepbsde.networks.model import Model
-from deepbsde.networks.value import ValueNetwork, upgraded
+from deepbsde.networks.value import upgraded
 from deepbsde.paths.noise import Stream, stream_key
 from deepbsde.paths.segments import Paths
 from deepbsde.training.fitting import AtlasLoss
@@ -44,6 +44,8 @@ class Learner(lightning.LightningModule):
         super().__init__()
         self.model, self.loss, self.schedule = model, loss, schedule
         self.learning_rate, self.seed = learning_rate, seed
+        # Shares of the learning rate, for the weights that do not get all of it.
+        self.paces: dict[Tensor, float] = {}
         self.history: list[dict[str, float]] = []
         self.best_weights: dict[str, Tensor] | None = None
         self._recent_loss = 0.0
@@ -54,9 +56,7 @@ class Learner(lightning.LightningModule):
         return DataLoader(ticks, batch_size=None)
 
     def configure_optimizers(self) -> Soap:
-        network = self.model.network
-        paces = network.paces() if isinstance(network, ValueNetwork) else None
-        return Soap(self.parameters(), self.learning_rate, paces)
+        return Soap(self.parameters(), self.learning_rate, self.paces)
 
     def training_step(self, batch: int, batch_idx: int) -> Tensor:
         # Under control V also moves the paths that it learns from, so it must move more slowly.
