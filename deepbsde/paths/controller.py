@@ -118,7 +118,10 @@ class StepController:
             size = around["radius"] * (1 / reach) + _TINY
             change, *rough = xp.run(self.noise, at.x, **around)
             each = change * (1 / rule.noise_smooth)
-            each = xp.maximum(each, rough[0] * (1 / rule.noise_rough)) if rough else each
+            if rough:
+                # Even a small feature of σ has an error, of its size times the root of the step.
+                share = xp.maximum(1 / rule.noise_rough, root / rule.noise_feature)
+                each = xp.maximum(each, rough[0] * share)
             # A jump in σ is as large for any step, so only a new trial can say what is allowed.
             relative = _or_huge(xp, xp.largest(each / size))
             step, strain = xp.where(relative > 1, 0.0, step), xp.maximum(strain, relative)

@@ -29,6 +29,7 @@ class Rule(NamedTuple):
     corner: Any
     noise_smooth: Any
     noise_rough: Any
+    noise_feature: Any
     cost_noise: Any
     horizon: Any
     far: Any
@@ -109,6 +110,7 @@ class Scheme:
             corner=self.tolerance / 2,
             noise_smooth=reach * (0.4 * math.sqrt(root) if noise_order == 2 else 0.6 * root),
             noise_rough=2.5 * root,
+            noise_feature=0.4 * math.sqrt(self.largest) * root**1.5,
             cost_noise=self.quiet[-1] if self.quiet else 0.0,
             horizon=horizon or math.inf,
             far=self.far,
