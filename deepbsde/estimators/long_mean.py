@@ -179,7 +179,7 @@ def _trial(engine: Engine, estimator: LongMean, key: int, patience: float) -> tu
         done = sum(map(len, parts))
         parts.append(
             simulate(
-                engine, estimator, key, range(done, done + count), Limit(-math.inf, patience / 4)
+                engine, estimator, key, range(done, done + count), Limit(-math.inf, patience / 3)
             )
         )
         spines = Spines.join(parts)

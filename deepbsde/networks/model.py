@@ -15,6 +15,8 @@ from deepbsde.problems.functions import Function, is_timed
 from deepbsde.problems.problem import Problem
 
 _FEW_SOURCES = 4
+# −log ψ where nothing was learned, so far out that a path is as good as gone.
+_FAR_LOGARITHM = 100.0
 
 
 @dataclass(frozen=True)
@@ -153,6 +155,7 @@ class Model(nn.Module):
                 z = noise.transposed_times(*rows).float().numpy()
         if (beyond := self.is_beyond_range(paths)) is not False:
             z[beyond], gamma[beyond] = 0.0, 0.0
+            value[beyond] = _FAR_LOGARITHM if self.target.is_logarithm else 0.0
         return Reading(value, finite(z), gamma)
 
     def learn(self, paths: Paths, *, z_too: bool = False) -> Reading:

@@ -168,6 +168,12 @@ class BoundaryRule:
             stop = xp.where((stop == RUNNING) & (face.level != face.level), float(BLOWN_UP), stop)
         return stop
 
+    def squared_distance(self, xp: Arithmetic, faces: list[Face]) -> Any:
+        """About the time that noise takes to reach the nearest stop."""
+        each = [r.fold(lambda k: faces[k].distance, xp.maximum, xp.minimum) for r in self.stops]
+        nearest = functools.reduce(xp.minimum, each)
+        return nearest * nearest
+
     def remoteness(self, xp: Arithmetic, faces: list[Face], units: Any) -> Any:
         """The level of the nearest stop, in its unit."""
         levels = [face.level / xp.entry(units, k) for k, face in enumerate(faces)]

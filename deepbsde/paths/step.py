@@ -18,6 +18,9 @@ from deepbsde.problems.problem import Problem
 
 # A segment ends once it has used this much of its duration, so that no sliver is left over.
 FULL_SEGMENT = 0.8
+# Between walls a segment lasts at most this share of the time to diffuse to the nearest stop,
+# and at least this share of its duration.
+_NEAR_A_STOP, _SHORTEST_SHARE = 0.02, 1 / 32
 # A trial is at most this multiple of what the boundaries allowed last.
 _TRIAL_LEAD = 4.0
 
@@ -114,7 +117,12 @@ class Step:
             # This completes the trapezoid of the last step.
             change = xp.where(inside, at.running_cost - state.last_rate, 0.0)
             state = replace(state, cost=state.cost + state.owed * change)
-        is_over = (stop != RUNNING) | (state.elapsed >= FULL_SEGMENT * state.duration)
+        duration = state.duration
+        if boundary.walls and boundary.stops:
+            # Short steps end a segment soon beside a stop, but beside a wall they say nothing.
+            near = _NEAR_A_STOP * boundary.squared_distance(xp, faces)
+            duration = xp.minimum(duration, xp.maximum(near, duration * _SHORTEST_SHARE))
+        is_over = (stop != RUNNING) | (state.elapsed >= FULL_SEGMENT * duration)
         return Arrival(state, at, stop, is_over, step, trial)
 
     def _coefficients(self, state: State, inside: Any) -> Local:

@@ -34,8 +34,11 @@ class Refresh:
     @classmethod
     def default(cls, pilot: Pilot, engine: Engine) -> "Refresh":
         duration = pilot.motion_time / 12
-        fixed = not engine.scheme.is_adaptive
-        return cls(duration, math.ceil(duration / engine.scheme.largest) if fixed else 8)
+        if not engine.scheme.is_adaptive:
+            return cls(duration, math.ceil(duration / engine.scheme.largest))
+        # Short steps beside a stop mean that Z changes quickly there. Beside a wall they do not.
+        by_wall = duration / engine.scheme.smallest / 2 if engine.problem.walls else 0
+        return cls(duration, int(np.clip(by_wall, 8, 256)))
 
     def scaled(self, factor: float) -> "Refresh":
         return Refresh(self.duration * factor, max(1, round(self.steps * factor)))

@@ -37,8 +37,8 @@ from deepbsde.training.walkers import Course
 _TRAINING_RTOL = 1e-2
 # The ratio of the widest mode to a usual one that makes a problem stiff, and the paces it then gets.
 _STIFF, _PACES = 5.0, (0.25, 0.1, 0.1)
-# Seconds of modelled work.
-_EASY_WORK = 1.0
+# An accuracy, and seconds of modelled work.
+_LOOSE, _EASY_WORK = 1e-2, 1.0
 
 
 def choose_target(
@@ -118,7 +118,7 @@ def build_learner(
     # Where plain paths give the answer at once, a short cycle is all that can pay.
     plain_work = engine.step_work * pilot.steps.sum() / max(pilot.stopped * len(pilot.stop), 0.01)
     spread = WIDTH_IN_STDERRS * pilot.cost.std() / (course.rtol * abs(pilot.cost.mean()) + 1e-300)
-    is_easy = rtol is not None and not target.risk and plain_work * spread**2 < _EASY_WORK
+    is_easy = course.rtol >= _LOOSE and not target.risk and plain_work * spread**2 < _EASY_WORK
     schedule = Schedule(loss.first_cycle // (2 if is_easy else 1), stop_early=training.stop_early)
     learner = Learner(model, loss, schedule, training.learning_rate, seed)
     if is_stiff:

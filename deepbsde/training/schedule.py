@@ -9,8 +9,8 @@ _LEAST_CYCLES, _MOST_CYCLES = 3, 5
 _GAIN, _SHIFT = 1.4, 0.02
 # One heavy path can swell a cycle's error, so the later weights stand unless this much worse.
 _SETBACK = 4.0
-# A cycle about halves the work of the evaluation. That has this many cores, and training one.
-_SAVED_SHARE, _CORES = 0.5, 2
+# A cycle saves about this share of the evaluation, which threads make this many times faster.
+_SAVED_SHARE, _CORES = 0.6, 1.5
 
 
 @dataclass

@@ -59,9 +59,13 @@ def validate(model: Model, course: Course, key: int, count: int, y0: float) -> V
     # A path that was cut has gathered only a part of its error.
     finished = max(1 - float(cut.mean()), 0.01)
     error = float(variance + (center - y0) ** 2) / finished
+    # An evaluation takes shorter steps, and often runs more than one scheme.
+    scheme = course.engine.scheme
+    is_exact = scheme.method == "exact" and not course.engine.problem.walls
+    finer = 1.0 if is_exact else 2 * math.sqrt(scheme.tolerance / course.rtol)
     return Validation(
         float(error) if math.isfinite(error) else 1e300,
         float(plain / variance) if plain > 0 else math.nan,
         float(paths.time[:LEAST_PATHS].mean()),
-        work(course.engine, model, paths.steps.mean(), paths.segments.mean()) / finished,
+        work(course.engine, model, paths.steps.mean() * finer, paths.segments.mean()) / finished,
     )
