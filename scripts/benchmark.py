@@ -8,6 +8,7 @@ release:    whole commands beside the release's, and Python functions beside for
 throughput: coordinate updates a second, with Euler steps on ou_chain.
 accuracy:   seconds to a given accuracy, with training included.
 scaling:    other units, and ten times the dimension, the paths or their length.
+long:       long means, beside forward flux sampling.
 
 The release is unpacked from this repository's history, and needs numba.
 """
@@ -16,12 +17,18 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benchmarks import accuracy, release, scaling, throughput, versions
+from benchmarks import accuracy, long_means, release, scaling, throughput, versions
 from benchmarks.measuring import is_installed
 from benchmarks.report import Options, Report
 from benchmarks.time_to_gain import CYCLE_ENDS
 
-SECTIONS = {"release": release, "throughput": throughput, "accuracy": accuracy, "scaling": scaling}
+SECTIONS = {
+    "release": release,
+    "throughput": throughput,
+    "accuracy": accuracy,
+    "scaling": scaling,
+    "long": long_means,
+}
 
 
 def parse() -> argparse.Namespace:
@@ -49,7 +56,7 @@ def parse() -> argparse.Namespace:
         parser.error(f"{row} is not one of the rows {', '.join(known)}")
     if min(given.steps) < 1 or not given.seconds > 0:
         parser.error("--steps and --seconds must be above 0")
-    given.no_release |= set(given.rows) <= {*scaling.ROWS, "functions"}
+    given.no_release |= set(given.rows) <= {*scaling.ROWS, *long_means.ROWS, "functions"}
     if not given.no_release and not is_installed("numba"):
         parser.error("the release needs numba: pip install numba, or use --no-release")
     return given

@@ -25,6 +25,7 @@ def test_the_python_tutorial_runs(tmp_path, monkeypatch, capsys):
     assert estimates == ["ok"] * 6
 
 
+@pytest.mark.slow
 def test_the_file_tutorial_runs(tmp_path):
     (tmp_path / "tilted.yaml").write_text(blocks("tutorial.md", "yaml")[0])
     for line in blocks("tutorial.md", "sh"):
@@ -34,6 +35,19 @@ def test_the_file_tutorial_runs(tmp_path):
     assert json.loads((tmp_path / "tilted/result.json").read_text())["mean"]["status"] == "ok"
     written = {path.name for path in tmp_path.rglob("*")}
     assert {"summary.png", "profile.csv", "profile.png", "sweep.csv"} <= written
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", ["../README.md", "long-times.md"])
+def test_a_page_gives_the_answer_that_it_shows(page, tmp_path):
+    (line,) = re.findall("^deepbsde train .*", "".join(blocks(page, "sh")), re.MULTILINE)[:1]
+    arguments = shlex.split(line, comments=True)[2:]
+    (tmp_path / arguments[0].partition("=")[2]).write_text(blocks(page, "yaml")[0])
+    command = [sys.executable, ROOT / "scripts/train.py", *arguments, "hydra.run.dir=run"]
+    subprocess.run(command, cwd=tmp_path, check=True)
+    mean = json.loads((tmp_path / "run/result.json").read_text())["mean"]
+    low, high = map(float, re.findall(r"interval \[(\S+), (\S+)\]", blocks(page, "text")[0])[0])
+    assert mean["status"] == "ok" and abs(mean["value"] - (low + high) / 2) < 1.5 * (high - low)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -9,7 +9,6 @@ from known_answers import SKEW_SIGMA, interval
 
 import deepbsde
 from deepbsde.networks.model import GivenZ
-from deepbsde.rollouts.single import Limit, Refresh, roll_out
 from deepbsde.paths import fused
 from deepbsde.paths.batched import TorchEngine
 from deepbsde.paths.fused import FusedEngine
@@ -17,6 +16,7 @@ from deepbsde.paths.scheme import Scheme
 from deepbsde.paths.segments import BLOWN_UP, RUNNING, Paths
 from deepbsde.paths.threads import thread_count
 from deepbsde.problems.formulas import problem_from_mapping
+from deepbsde.rollouts.single import Limit, Refresh, roll_out
 
 KEY = 11
 ENGINES = [FusedEngine, TorchEngine]

@@ -18,12 +18,12 @@ import deepbsde
 from deepbsde import Horizon, Problem, without_training
 from deepbsde.estimators.samples import FreeEnergy, Mean
 from deepbsde.networks.model import GivenZ
-from deepbsde.rollouts.single import Refresh, roll_out
 from deepbsde.paths.batched import TorchEngine
 from deepbsde.paths.fused import FusedEngine
 from deepbsde.paths.scheme import Scheme
 from deepbsde.problems.formulas import problem_from_mapping
 from deepbsde.problems.functions import LinearDrift
+from deepbsde.rollouts.single import Refresh, roll_out
 
 KEY, REFRESH = 3, Refresh(0.1, 8)
 

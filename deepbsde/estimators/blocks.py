@@ -10,9 +10,9 @@ import numpy as np
 import torch.distributed as dist
 
 from deepbsde.estimators.samples import Estimator
-from deepbsde.rollouts.single import Limit
 from deepbsde.paths.engine import Engine
 from deepbsde.paths.threads import Item, Outcome, parallel_map
+from deepbsde.rollouts.single import Limit
 
 _MOST_BLOCKS = 32
 

@@ -16,11 +16,11 @@ from deepbsde.estimators.samples import Estimator, RareEvent
 from deepbsde.estimators.sequential import GRACE
 from deepbsde.estimators.tuning import WELL_STEERED, WIDTH_IN_STDERRS, Tuned, least_paths, tune
 from deepbsde.exploration.atlas import Atlas, explore
-from deepbsde.rollouts.single import Refresh, work
 from deepbsde.paths.engine import Engine
 from deepbsde.paths.noise import Stream, stream_key
 from deepbsde.paths.pilot import Pilot, can_be_rare, default_rtol, is_long, is_unseen
 from deepbsde.paths.scheme import Scheme
+from deepbsde.rollouts.single import Refresh, work
 from deepbsde.rollouts.trees import Steering
 
 # Tuning: its seconds of modelled work, and the share of the time that it may take.
@@ -61,7 +61,7 @@ class Contest:
         self.clock, self.lap = Clock(), 0.0
 
     def candidates(self) -> list[Candidate]:
-        """In the order in which they run: the one with the least work last, and then the learned."""
+        """In the order of running: the one with the least work last, and then the learned."""
         experiment, method = self.experiment, self.evaluation.method
         usual = samples.applicable(self.quantity, experiment.alpha, experiment.guide)
         usual = [e for e in usual if e.method == method] or usual

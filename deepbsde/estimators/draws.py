@@ -10,11 +10,11 @@ import torch
 from deepbsde.errors import DeepBSDEError
 from deepbsde.estimators.endings import outcome_count, outcomes_of
 from deepbsde.estimators.experiment import Experiment
-from deepbsde.rollouts.single import Limit, Outcomes, Refresh, roll_out
 from deepbsde.paths.noise import Stream, stream_key
 from deepbsde.paths.pilot import run_pilot
 from deepbsde.paths.threads import parallel_map, serial_torch
 from deepbsde.problems.problem import Problem
+from deepbsde.rollouts.single import Limit, Outcomes, Refresh, roll_out
 
 _BLOCK = 4096
 

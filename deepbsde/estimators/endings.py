@@ -3,8 +3,8 @@
 import numpy as np
 
 from deepbsde.estimators.moments import Moments
-from deepbsde.rollouts.single import Outcomes
 from deepbsde.problems.problem import Problem
+from deepbsde.rollouts.single import Outcomes
 
 # Stopping times that are kept for quantiles. They then have an error of about 0.3%.
 _KEPT_TIMES = 1 << 19

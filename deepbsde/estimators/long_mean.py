@@ -1,4 +1,4 @@
-"""E[S] for paths that would take ages to stop: what they cost until they settle, and then a rate."""
+"""E[S] for paths that would take ages to stop: their cost until they settle, and then a rate."""
 
 import math
 from collections.abc import Callable
@@ -14,11 +14,11 @@ from deepbsde.estimators.tally import Tally
 from deepbsde.estimators.tuning import WELL_STEERED, WIDTH_IN_STDERRS, Tuned
 from deepbsde.exploration.atlas import Atlas
 from deepbsde.networks.model import Guide
-from deepbsde.rollouts.single import Limit
 from deepbsde.paths.engine import Engine
 from deepbsde.paths.pilot import Pilot
 from deepbsde.paths.segments import RUNNING, Paths
 from deepbsde.problems.problem import Problem
+from deepbsde.rollouts.single import Limit
 from deepbsde.rollouts.spines import Launching, Spines, run_spines
 from deepbsde.rollouts.trees import Steering, start_level, tree_work
 

@@ -8,10 +8,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from deepbsde.networks.model import Guide, free_energy
-from deepbsde.rollouts.single import OTHER_STARTS, Limit, Outcomes, Refresh, roll_out, work
 from deepbsde.networks.targets import LongWait
 from deepbsde.paths.engine import Engine
 from deepbsde.paths.fused import FusedEngine
+from deepbsde.rollouts.single import OTHER_STARTS, Limit, Outcomes, Refresh, roll_out, work
 from deepbsde.rollouts.trees import Steering, grow_to_event, tree_work
 
 _BATCHED_BLOCK, FUSED_BLOCK = 16384, 1024

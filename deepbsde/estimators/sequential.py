@@ -19,11 +19,11 @@ from deepbsde.estimators.long_mean import LongMean, RateTally
 from deepbsde.estimators.tally import Tally
 from deepbsde.estimators.tuning import LEAST_PATHS, WIDTH_IN_STDERRS, Tuned, tolerance
 from deepbsde.estimators.verdicts import Request
-from deepbsde.rollouts.single import Limit, Outcomes
 from deepbsde.paths.engine import Engine
 from deepbsde.paths.noise import Stream, stream_key
 from deepbsde.paths.scheme import Scheme
 from deepbsde.paths.segments import BLOWN_UP, RUNNING
+from deepbsde.rollouts.single import Limit, Outcomes
 
 Progress = Callable[[str, int, int], None]
 """Receives an estimate's name, its paths so far, and the paths that it expects to take."""

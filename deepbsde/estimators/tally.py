@@ -8,9 +8,9 @@ import numpy as np
 from deepbsde.estimators.endings import Endings
 from deepbsde.estimators.moments import Moments
 from deepbsde.estimators.samples import Estimator
-from deepbsde.rollouts.single import Outcomes
 from deepbsde.problems.functions import Constant
 from deepbsde.problems.problem import Problem
+from deepbsde.rollouts.single import Outcomes
 
 _LEAST_EFFECTIVE_SIZE = 50
 _LEAST_EVENTS, _LEAST_CARRIERS = 10, 3

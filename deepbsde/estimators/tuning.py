@@ -8,8 +8,8 @@ import numpy as np
 from deepbsde.estimators.blocks import simulate
 from deepbsde.estimators.samples import Estimator
 from deepbsde.estimators.tally import Tally
-from deepbsde.rollouts.single import Limit
 from deepbsde.paths.engine import Engine
+from deepbsde.rollouts.single import Limit
 
 # The fewest paths of an estimate, at a tight and at a loose accuracy.
 LEAST_PATHS, _LEAST_IF_LOOSE = 4096, 1024

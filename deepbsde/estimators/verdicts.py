@@ -7,10 +7,10 @@ from deepbsde.estimators.estimate import Estimate
 from deepbsde.estimators.interval import BIAS_ALLOWANCE
 from deepbsde.estimators.ladder import Reading
 from deepbsde.estimators.samples import Estimator
-from deepbsde.rollouts.single import Outcomes
 from deepbsde.paths.segments import BLOWN_UP, RUNNING
 from deepbsde.paths.settings import Scales, Simulation
 from deepbsde.problems.problem import Problem
+from deepbsde.rollouts.single import Outcomes
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,12 @@ import numpy as np
 
 from deepbsde.api.solution import Solution, experiment_of
 from deepbsde.errors import InputError
-from deepbsde.rollouts.single import Limit, Outcomes, Refresh, roll_out
 from deepbsde.paths.engine import Engine
 from deepbsde.paths.noise import Stream, stream_key
 from deepbsde.paths.pilot import Pilot, run_pilot
 from deepbsde.paths.segments import Paths, Segment
 from deepbsde.paths.threads import serial_torch
+from deepbsde.rollouts.single import Limit, Outcomes, Refresh, roll_out
 
 _RTOL = 1e-2
 # Paths whose ends are drawn, and the most coordinates that they may have together.

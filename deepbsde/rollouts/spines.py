@@ -12,11 +12,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deepbsde.rollouts.single import Limit
 from deepbsde.paths.engine import Engine
 from deepbsde.paths.segments import BLOWN_UP, RUNNING, Paths, Rows
 from deepbsde.paths.starts import begin
 from deepbsde.paths.threads import abandoned
+from deepbsde.rollouts.single import Limit
 from deepbsde.rollouts.trees import Forest, Steering
 
 

@@ -14,11 +14,11 @@ import numpy as np
 
 from deepbsde.exploration.atlas import Atlas
 from deepbsde.networks.model import Guide, Reading, dots, finite
-from deepbsde.rollouts.single import Limit, Outcomes, capped, work
 from deepbsde.paths.engine import Engine
 from deepbsde.paths.segments import BLOWN_UP, RUNNING, Paths, Rows, Segment
 from deepbsde.paths.starts import begin
 from deepbsde.paths.threads import abandoned
+from deepbsde.rollouts.single import Limit, Outcomes, capped, work
 
 _WINDOW, _MOST_CHILDREN = (1 / 3, 2.5), 16
 # The network's log ψ is held within the first distance of the atlas's. Below the second it has

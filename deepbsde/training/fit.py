@@ -12,7 +12,6 @@ from deepbsde.exploration.atlas import Atlas, explore
 from deepbsde.exploration.chart import is_complete
 from deepbsde.networks.calibration import calibrate
 from deepbsde.networks.model import Model, UserNetwork, free_energy
-from deepbsde.rollouts.single import Refresh
 from deepbsde.networks.targets import (
     ChartedEvent,
     FreeEnergy,
@@ -26,6 +25,7 @@ from deepbsde.paths.pilot import Pilot, can_be_rare, default_rtol, is_long, is_r
 from deepbsde.paths.settings import Simulation
 from deepbsde.problems import callables
 from deepbsde.problems.problem import Problem
+from deepbsde.rollouts.single import Refresh
 from deepbsde.training.fitting import AtlasLoss, RefinedLoss, as_pilot
 from deepbsde.training.learner import WIDTH_IN_STDERRS, Learner
 from deepbsde.training.losses import Loss, SegmentLoss, TerminalLoss
@@ -35,7 +35,7 @@ from deepbsde.training.walkers import Course
 
 # Training needs its paths only about this accurate.
 _TRAINING_RTOL = 1e-2
-# The ratio of the widest mode to a usual one that makes a problem stiff, and the paces it then gets.
+# The ratio of the widest mode to a usual one that makes a problem stiff, and its paces.
 _STIFF, _PACES = 5.0, (0.25, 0.1, 0.1)
 # An accuracy, and seconds of modelled work.
 _LOOSE, _EASY_WORK = 1e-2, 1.0

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from deepbsde.exploration.atlas import Atlas
 from deepbsde.networks.model import Model
-from deepbsde.rollouts.single import Refresh
 from deepbsde.paths import scales
 from deepbsde.paths.pilot import Pilot
 from deepbsde.paths.segments import Segment
+from deepbsde.rollouts.single import Refresh
 from deepbsde.training.losses import Loss, SegmentLoss
 from deepbsde.training.validation import Validation
 from deepbsde.training.walkers import Course

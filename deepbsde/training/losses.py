@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from deepbsde.networks.model import Model, Reading
-from deepbsde.rollouts.single import Limit, roll_out, work
 from deepbsde.paths.segments import BLOWN_UP, RUNNING, Paths, Segment
+from deepbsde.rollouts.single import Limit, roll_out, work
 from deepbsde.training.validation import Validation, validate
 from deepbsde.training.walkers import Course, Record, place, walk
 

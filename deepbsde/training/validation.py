@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from deepbsde.networks.model import Model, free_energy
-from deepbsde.rollouts.single import Limit, roll_out, work
 from deepbsde.paths.segments import RUNNING
+from deepbsde.rollouts.single import Limit, roll_out, work
 from deepbsde.training.walkers import Course
 
 # After this many segments, V stands in for the rest of a path.

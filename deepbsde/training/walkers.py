@@ -8,11 +8,11 @@ import numpy as np
 import torch
 
 from deepbsde.networks.model import Model, dots
-from deepbsde.rollouts.single import Refresh, steer
 from deepbsde.networks.targets import HOPELESS
 from deepbsde.paths.engine import Engine
 from deepbsde.paths.pilot import Pilot
 from deepbsde.paths.segments import BLOWN_UP, RUNNING, Paths, Rows, Segment
+from deepbsde.rollouts.single import Refresh, steer
 
 _FEW_ROUNDS, _MANY_ROUNDS = 4, 64
 # Under control: the share of walkers that restart with each record, so that a trap cannot hold

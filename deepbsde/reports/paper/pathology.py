@@ -11,7 +11,6 @@ from deepbsde.api.solution import experiment_of
 from deepbsde.api.solving import solve
 from deepbsde.estimators.samples import FreeEnergy
 from deepbsde.estimators.tally import Tally
-from deepbsde.rollouts.single import Refresh, roll_out
 from deepbsde.paths.engine import Engine
 from deepbsde.paths.noise import Stream, stream_key
 from deepbsde.paths.pilot import run_pilot
@@ -31,6 +30,7 @@ from deepbsde.reports.paper.data import (
     shown,
 )
 from deepbsde.reports.paper.presets import Pathology
+from deepbsde.rollouts.single import Refresh, roll_out
 
 _RTOL = 1e-4
 # The share by which φ + c may change under one value of the control. At c = 0 no sample is

@@ -7,7 +7,6 @@ from matplotlib.figure import Figure
 
 from deepbsde.api.solving import solve
 from deepbsde.estimators.estimate import Estimate
-from deepbsde.rollouts.single import roll_out
 from deepbsde.paths.noise import Stream, stream_key
 from deepbsde.paths.pilot import run_pilot
 from deepbsde.paths.settings import Simulation
@@ -18,6 +17,7 @@ from deepbsde.reports import drawing
 from deepbsde.reports.drawing import GREEN, RED, label
 from deepbsde.reports.paper.data import Announce, Row, Tables, as_markdown, column, shown
 from deepbsde.reports.paper.presets import Rarity
+from deepbsde.rollouts.single import roll_out
 from deepbsde.training.settings import Training
 
 _PLAIN_RTOL, _PLAIN_BATCH = 1e-2, 50_000

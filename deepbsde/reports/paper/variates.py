@@ -11,7 +11,6 @@ from torch import Tensor
 from deepbsde.api.solution import Solution, experiment_of
 from deepbsde.errors import DeepBSDEError
 from deepbsde.estimators.samples import Mean
-from deepbsde.rollouts.single import Outcomes, Refresh, roll_out
 from deepbsde.paths.noise import Stream, stream_key
 from deepbsde.paths.scheme import Scheme
 from deepbsde.paths.segments import Segment
@@ -19,6 +18,7 @@ from deepbsde.paths.threads import parallel_map, serial_torch
 from deepbsde.reports.exact import exact_value
 from deepbsde.reports.paper.data import Announce, Row
 from deepbsde.reports.paper.presets import ExitTimes
+from deepbsde.rollouts.single import Outcomes, Refresh, roll_out
 
 PLAIN, LEARNED, FIRST_ORDER = "Monte Carlo", "learned", "learned, Z alone"
 # Paths that one core takes at a time. It is fixed, so that no result depends on the cores.
