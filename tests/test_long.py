@@ -66,12 +66,14 @@ def test_a_start_on_the_barrier_waits_only_half_of_the_time(guided):
     assert_agrees(found, passage(well, 0.05, 0, 1))
 
 
+@pytest.mark.slow
 def test_splitting_needs_no_network_and_takes_any_cost():
     found = without_training(line("(x^2 - 1)^2", 0.08, running_cost="x^4")).estimate_mean(0.1)
     assert found.method == "branching"
     assert_agrees(found, passage(well, 0.08, -1, 1, lambda x: x**4))
 
 
+@pytest.mark.slow
 def test_each_of_two_ways_out_gets_its_share():
     stops = [{"where": "x <= -1", "cost": 0}, {"where": "x >= 1.05", "cost": 0}]
     result = without_training(line("x^2/2", 0.04, stop=stops, x0=0)).evaluate(Evaluation(0.1))
@@ -80,6 +82,7 @@ def test_each_of_two_ways_out_gets_its_share():
     assert_agrees(result.outcomes[1].probability, scale[x <= 0].sum() / scale.sum())
 
 
+@pytest.mark.slow
 def test_a_second_and_deeper_basin_is_right_or_not_sound():
     def potential(x):
         return well(x) + 0.25 * x

@@ -77,7 +77,9 @@ def test_the_standard_refuses_wrong_and_slow_answers():
 
 
 @FAMILIES
-@pytest.mark.parametrize("number", range(8))
+@pytest.mark.parametrize(
+    "number", [0, 7, *(pytest.param(k, marks=pytest.mark.slow) for k in range(1, 7))]
+)
 def test_a_random_problem_is_answered_soundly(number, general):
     # A busy machine may leave the interval wider than asked, so only the study counts the ok's.
     trial = trials.attempt(draw_problem(number, general=general), seed=number)

@@ -145,8 +145,9 @@ class Model(nn.Module):
         if compiled := self.compiled:
             value, slope, gamma, _ = compiled.run(self.network, paths, SLOPES)
         else:
-            parts = self._by_autograd(paths, keep=False, twice=False)
-            value, slope, gamma = (a if a is None else a.detach().cpu().numpy() for a in parts)
+            *parts, bends = self._by_autograd(paths, keep=False, twice=False)
+            value, slope = (part.detach().cpu().numpy() for part in parts)
+            gamma = None if bends is None else bends.detach().cpu().numpy()
         if noise.function is None and noise.is_diagonal:
             z = np.multiply(slope, noise.at_start, dtype=np.float32, casting="same_kind")
         else:

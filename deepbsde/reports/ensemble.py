@@ -11,6 +11,7 @@ import numpy as np
 
 from deepbsde.api.solution import Solution, experiment_of
 from deepbsde.errors import InputError
+from deepbsde.networks.targets import LongWait
 from deepbsde.paths.engine import Engine
 from deepbsde.paths.noise import Stream, stream_key
 from deepbsde.paths.pilot import Pilot, run_pilot
@@ -25,6 +26,8 @@ _PATHS, _COORDINATES = 1000, 30_000
 _POINTS = 150
 # Each batch of paths ends after this many segments, or on a slow problem after these seconds.
 _SEGMENTS, _SECONDS = 1000, 0.5
+# The guided paths of a long mean get this many times as much.
+_ROOM_IF_LONG = 6
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,9 @@ class Ensemble:
     def __init__(self, solution: Solution) -> None:
         self.solution, self.problem = solution, solution.problem
         guide = experiment_of(solution).guide
-        self.is_rare = guide is not None and guide.target.is_logarithm
+        logarithm = guide.target if guide and guide.target.is_logarithm else None
+        self.is_rare, self.is_long = logarithm is not None, isinstance(logarithm, LongWait)
+        self.y0_meaning = logarithm.label if logarithm else None
         self.control = guide if guide and guide.risk else None
         # A small fixed step would spend all the work on the first instants.
         self._simulation = replace(solution.simulation, integrator="auto", dt=None)
@@ -107,7 +112,8 @@ class Ensemble:
         if controlled and self.control is None:
             raise InputError("There is no control: train with alpha > 0, or for a rare event")
         # The patience keeps a kernel's compilation from using up the time.
-        limit = Limit(time.monotonic() + _SECONDS, _SECONDS / 4, _SEGMENTS)
+        room = _ROOM_IF_LONG if self.is_long else 1
+        limit = Limit(time.monotonic() + room * _SECONDS, room * _SECONDS / 4, room * _SEGMENTS)
         with _quietly():
             return roll_out(
                 engine,

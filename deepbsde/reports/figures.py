@@ -44,7 +44,7 @@ def run_figure(solution: Solution, result: Result) -> Figure:
     figure.suptitle(title, y=1 - 0.1 / figure.get_figheight(), parse_math=False)
 
     if solution.history:
-        panels.draw_history(grid.pop(0), solution.history, ensemble.is_rare)
+        panels.draw_history(grid.pop(0), solution.history, ensemble.y0_meaning)
     *estimate_axes, time_axes = grid.pop(0)
     for axes, best in zip(estimate_axes, answers, strict=True):
         estimates = [e for e in result.estimates if e.quantity == best.quantity] or [best]
@@ -81,7 +81,7 @@ def _draw_times(axes: Axes, ensemble: Ensemble, result: Result) -> None:
     is_endless = any(e.method == "branching" for e in result.estimates)
     if not axes.lines and not is_endless:
         time_panel.draw_simulated(axes, ensemble, controlled=False)
-    if ensemble.control and (ensemble.is_rare or result.survival is None):
+    if ensemble.control and not ensemble.is_long and (ensemble.is_rare or result.survival is None):
         time_panel.draw_simulated(axes, ensemble, controlled=True)
     time_panel.finish(axes)
 

@@ -19,8 +19,8 @@ CURVES = {
 }
 
 
-def draw_history(row: Sequence[Axes], history: list[dict[str, float]], is_log: bool) -> None:
-    """One panel for each of `CURVES`. With `is_log`, Y₀ is that of a rare event."""
+def draw_history(row: Sequence[Axes], history: list[dict[str, float]], y0: str | None) -> None:
+    """One panel for each of `CURVES`. `y0` says what Y₀ stands for, if not for the answer."""
     steps = np.array([record["step"] for record in history])
     for axes, (key, title) in zip(row, CURVES.items(), strict=True):
         values = floats(record.get(key) for record in history)
@@ -40,7 +40,7 @@ def draw_history(row: Sequence[Axes], history: list[dict[str, float]], is_log: b
         elif key == "path_length":
             # On an axis of its own range, the noise of a steady length looks like a wild swing.
             axes.set_ylim(0, 1.15 * values[known].max() or 1.0)
-        label(axes, title + " = −log E[S]" * (is_log and key == "y0"), "training step")
+        label(axes, title + f" = {y0}" * (y0 is not None and key == "y0"), "training step")
 
 
 def draw_estimates(

@@ -75,7 +75,9 @@ class RefinedLoss(SegmentLoss):
         self.fitting = AtlasLoss(course, atlas)
 
     def forward(self, model: Model, key: int, step: int) -> tuple[Tensor, Tensor]:
-        return (self.fitting if step < _FITTING_STEPS else super()).forward(model, key, step)
+        if step < _FITTING_STEPS:
+            return self.fitting.forward(model, key, step)
+        return super().forward(model, key, step)
 
     def validate(self, model: Model, key: int, count: int) -> Validation:
         """Only trees can judge this guide, so one cycle has to do."""
