@@ -78,6 +78,9 @@ def _coordinates(
 
 def _start_squares(matrix: Tensor, variances: Tensor) -> None:
     """V follows the slow modes, so the sums start as the two slowest and as tails of the rest."""
+    # Among modes that are all alike, the slowest is only the pilot's noise.
+    if variances[0] < 2 * variances[-1]:
+        return
     matrix *= 0.1
     matrix[0, 0], matrix[1, 1] = _SQUARE, _SQUARE
     for row, power in enumerate((2.0, 1.5, 1.0, 0.5), 2):

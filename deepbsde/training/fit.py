@@ -35,7 +35,7 @@ from deepbsde.training.walkers import Course
 
 # Training needs its paths only about this accurate.
 _TRAINING_RTOL = 1e-2
-# The ratio of the widest mode to a usual one that makes a problem stiff, and its paces.
+# The ratio of the first leading mode to the last that makes a problem stiff, and its paces.
 _STIFF, _PACES = 5.0, (0.25, 0.1, 0.1)
 # An accuracy, and seconds of modelled work.
 _LOOSE, _EASY_WORK = 1e-2, 1.0
@@ -99,7 +99,8 @@ def build_learner(
     kind = SegmentLoss if training.loss == "segment" else TerminalLoss
     # Among many fast modes, any noise in their weights spoils Z along a long path, and Γ misses
     # much of a segment's noise. So those weights move slowly, and segments are short.
-    is_stiff = bool(len(default.rest)) and pilot.spreads[0] > _STIFF * np.median(pilot.spreads)
+    leading = pilot.spreads[: default.axes.shape[1]]
+    is_stiff = bool(len(default.rest)) and leading[0] > _STIFF * leading[-1]
     is_stiff = is_stiff and kind is SegmentLoss and not (problem.is_timed or target.is_logarithm)
     course = Course(
         engine,

@@ -16,6 +16,8 @@ from deepbsde.training.walkers import Course, Record, place, walk
 STEPS_PER_RECORD = 50
 # Coordinates kept in one record, and segments kept for one step of the terminal loss.
 _RECORDED_COORDINATES = 1_500_000
+# Beyond this, so few segments would fit a record that the network learned their noise.
+_MANY_DIMENSIONS = 200
 _KEPT_SEGMENTS = 3072
 # The strongest pull of V toward the V of its record, per segment.
 _DAMPING = 0.015
@@ -83,7 +85,8 @@ class SegmentLoss(Loss):
         course = self.course
         if self._record is None or step % STEPS_PER_RECORD == 0:
             rng = np.random.default_rng([key % 2**64, step])
-            room = _RECORDED_COORDINATES // course.engine.problem.dim
+            dim = course.engine.problem.dim
+            room = _RECORDED_COORDINATES // dim * (2 if dim > _MANY_DIMENSIONS else 1)
             rows = min(STEPS_PER_RECORD * course.batch, room)
             start = self.walkers or place(course, model, rows, rng)
             self._record = None  # Frees the old record before the new one is made.
