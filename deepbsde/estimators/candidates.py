@@ -97,7 +97,8 @@ class Contest:
         engine, pilot, least = self._engine(self.scheme), self.pilot, least_paths(self.rtol)
         steps, segments = np.maximum(pilot.steps, pilot.elapsed / self.scheme.largest), 0.0
         if estimator.guide is not None:
-            estimator = replace(estimator, refresh=(refresh := Refresh.default(pilot, engine)))
+            rule = Refresh.uncontrolled if estimator.method == "cv" else Refresh.default
+            estimator = replace(estimator, refresh=(refresh := rule(pilot, engine)))
             segments = np.maximum(steps / refresh.steps, pilot.elapsed / refresh.duration).sum()
         finished = int((pilot.stop >= 0).sum())
         path_work = (

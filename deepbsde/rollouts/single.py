@@ -40,6 +40,13 @@ class Refresh:
         by_wall = duration / engine.scheme.smallest / 2 if engine.problem.walls else 0
         return cls(duration, int(np.clip(by_wall, 8, 256)))
 
+    @classmethod
+    def uncontrolled(cls, pilot: Pilot, engine: Engine) -> "Refresh":
+        """Where a stop meets the horizon the cost jumps, and Z changes within a few steps."""
+        usual, problem = cls.default(pilot, engine), engine.problem
+        has_jump = problem.horizon and problem.levels and not problem.walls
+        return cls(usual.duration, 3) if has_jump and engine.scheme.is_adaptive else usual
+
     def scaled(self, factor: float) -> "Refresh":
         return Refresh(self.duration * factor, max(1, round(self.steps * factor)))
 

@@ -102,11 +102,13 @@ def build_learner(
     leading = pilot.spreads[: default.axes.shape[1]]
     is_stiff = bool(len(default.rest)) and leading[0] > _STIFF * leading[-1]
     is_stiff = is_stiff and kind is SegmentLoss and not (problem.is_timed or target.is_logarithm)
+    controlled = training.controlled and model.risk > 0
+    refresh = (Refresh.default if controlled else Refresh.uncontrolled)(pilot, engine)
     course = Course(
         engine,
         pilot,
-        Refresh.default(pilot, engine).scaled(0.25 if is_stiff else 1.0),
-        training.controlled and model.risk > 0,
+        refresh.scaled(0.25 if is_stiff else 1.0),
+        controlled,
         float(size),
         training.batch or kind.default_batch,
         rtol or default_rtol(problem, pilot),

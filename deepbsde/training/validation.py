@@ -60,9 +60,11 @@ def validate(model: Model, course: Course, key: int, count: int, y0: float) -> V
     finished = max(1 - float(cut.mean()), 0.01)
     error = float(variance + (center - y0) ** 2) / finished
     # An evaluation takes shorter steps, and often runs more than one scheme.
-    scheme = course.engine.scheme
-    is_exact = scheme.method == "exact" and not course.engine.problem.walls
-    finer = 1.0 if is_exact else 2 * math.sqrt(scheme.tolerance / course.rtol)
+    scheme, problem = course.engine.scheme, course.engine.problem
+    finer = 1.0 if scheme.method == "exact" else 2 * math.sqrt(scheme.tolerance / course.rtol)
+    if problem.walls:
+        # Reflection has order 1, and less where a wall meets a stop.
+        finer = (4 if problem.dim > 1 else 2) * scheme.tolerance / course.rtol
     return Validation(
         float(error) if math.isfinite(error) else 1e300,
         float(plain / variance) if plain > 0 else math.nan,
