@@ -142,6 +142,7 @@ class Model(nn.Module):
 
     def read(self, paths: Paths) -> Reading:
         noise = self.problem.noise
+        gamma: np.ndarray | None
         if compiled := self.compiled:
             value, slope, gamma, _ = compiled.run(self.network, paths, SLOPES)
         else:
@@ -155,7 +156,9 @@ class Model(nn.Module):
                 rows = map(torch.from_numpy, (paths.x, paths.time, slope))
                 z = noise.transposed_times(*rows).float().numpy()
         if (beyond := self.is_beyond_range(paths)) is not False:
-            z[beyond], gamma[beyond] = 0.0, 0.0
+            z[beyond] = 0.0
+            if gamma is not None:
+                gamma[beyond] = 0.0
             value[beyond] = _FAR_LOGARITHM if self.target.is_logarithm else 0.0
         return Reading(value, finite(z), gamma)
 
