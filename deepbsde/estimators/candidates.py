@@ -14,11 +14,18 @@ from deepbsde.estimators.experiment import Experiment
 from deepbsde.estimators.long_mean import plain_path_work, tune_long_mean
 from deepbsde.estimators.samples import Estimator, RareEvent
 from deepbsde.estimators.sequential import GRACE
-from deepbsde.estimators.tuning import WELL_STEERED, WIDTH_IN_STDERRS, Tuned, least_paths, tune
+from deepbsde.estimators.tuning import WELL_STEERED, Tuned, least_paths, tune
 from deepbsde.exploration.atlas import Atlas, explore
 from deepbsde.paths.engine import Engine
 from deepbsde.paths.noise import Stream, stream_key
-from deepbsde.paths.pilot import Pilot, can_be_rare, default_rtol, is_long, is_unseen
+from deepbsde.paths.pilot import (
+    WIDTH_IN_STDERRS,
+    Pilot,
+    can_be_rare,
+    default_rtol,
+    is_long,
+    is_unseen,
+)
 from deepbsde.paths.scheme import Scheme
 from deepbsde.rollouts.single import Refresh, work
 from deepbsde.rollouts.trees import Steering

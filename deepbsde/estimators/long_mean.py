@@ -11,11 +11,11 @@ from deepbsde.estimators.blocks import simulate
 from deepbsde.estimators.moments import Moments
 from deepbsde.estimators.samples import Mean
 from deepbsde.estimators.tally import Tally
-from deepbsde.estimators.tuning import WELL_STEERED, WIDTH_IN_STDERRS, Tuned
+from deepbsde.estimators.tuning import WELL_STEERED, Tuned
 from deepbsde.exploration.atlas import Atlas
 from deepbsde.networks.model import Guide
 from deepbsde.paths.engine import Engine
-from deepbsde.paths.pilot import Pilot
+from deepbsde.paths.pilot import WIDTH_IN_STDERRS, Pilot
 from deepbsde.paths.segments import RUNNING, Paths
 from deepbsde.problems.problem import Problem
 from deepbsde.rollouts.single import Limit

@@ -17,10 +17,11 @@ from deepbsde.estimators.journal import Journal
 from deepbsde.estimators.ladder import Ladder, Reading, is_smooth
 from deepbsde.estimators.long_mean import LongMean, RateTally
 from deepbsde.estimators.tally import Tally
-from deepbsde.estimators.tuning import LEAST_PATHS, WIDTH_IN_STDERRS, Tuned, tolerance
+from deepbsde.estimators.tuning import LEAST_PATHS, Tuned, tolerance
 from deepbsde.estimators.verdicts import Request
 from deepbsde.paths.engine import Engine
 from deepbsde.paths.noise import Stream, stream_key
+from deepbsde.paths.pilot import WIDTH_IN_STDERRS
 from deepbsde.paths.scheme import Scheme
 from deepbsde.paths.segments import BLOWN_UP, RUNNING
 from deepbsde.rollouts.single import Limit, Outcomes

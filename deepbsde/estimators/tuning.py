@@ -9,12 +9,11 @@ from deepbsde.estimators.blocks import simulate
 from deepbsde.estimators.samples import Estimator
 from deepbsde.estimators.tally import Tally
 from deepbsde.paths.engine import Engine
+from deepbsde.paths.pilot import WIDTH_IN_STDERRS
 from deepbsde.rollouts.single import Limit
 
 # The fewest paths of an estimate, at a tight and at a loose accuracy.
 LEAST_PATHS, _LEAST_IF_LOOSE = 4096, 1024
-# Half-widths are about this many standard errors, with the allowance for the bias.
-WIDTH_IN_STDERRS = 2.35
 # Trees with a relative variance above this are also tried under less control.
 WELL_STEERED = 10.0
 _SHORTER, _LONGER = (1 / 2, 1 / 4, 1 / 8, 1 / 16), (2.0, 4.0, 8.0, 16.0, 32.0, 64.0)

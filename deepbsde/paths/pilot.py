@@ -28,6 +28,8 @@ _RTOL, _RTOL_IF_SMALL, _SMALL = 1e-3, 5e-3, 0.15
 # An event is unseen below this share of the paths. A mean is long, and has a default accuracy of
 # its own, if paths that did not stop took this share of the pilot's steps.
 _UNSEEN, _LONG, _RTOL_IF_LONG = 0.005, 0.85, 1e-2
+# Half-widths are about this many standard errors, with the allowance for the bias.
+WIDTH_IN_STDERRS = 2.35
 # The shortest step of all, as a share of the time scale at x0.
 _FLOOR = 1e-12
 # How far it may rise. At a jump in σ the error is the root of the step, so there it stays lower.

@@ -21,13 +21,21 @@ from deepbsde.networks.targets import (
     target_from,
 )
 from deepbsde.networks.value import ValueNetwork
-from deepbsde.paths.pilot import Pilot, can_be_rare, default_rtol, is_long, is_rare, is_unseen
+from deepbsde.paths.pilot import (
+    WIDTH_IN_STDERRS,
+    Pilot,
+    can_be_rare,
+    default_rtol,
+    is_long,
+    is_rare,
+    is_unseen,
+)
 from deepbsde.paths.settings import Simulation
 from deepbsde.problems import callables
 from deepbsde.problems.problem import Problem
 from deepbsde.rollouts.single import Refresh
 from deepbsde.training.fitting import AtlasLoss, RefinedLoss, as_pilot
-from deepbsde.training.learner import WIDTH_IN_STDERRS, Learner
+from deepbsde.training.learner import Learner
 from deepbsde.training.losses import Loss, SegmentLoss, TerminalLoss
 from deepbsde.training.schedule import Schedule
 from deepbsde.training.settings import Training

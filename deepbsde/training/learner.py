@@ -14,6 +14,7 @@ from deepbsde.errors import DivergenceError
 from deepbsde.networks.model import Model
 from deepbsde.networks.value import upgraded
 from deepbsde.paths.noise import Stream, stream_key
+from deepbsde.paths.pilot import WIDTH_IN_STDERRS
 from deepbsde.paths.segments import Paths
 from deepbsde.training.fitting import AtlasLoss
 from deepbsde.training.losses import Loss
@@ -28,7 +29,6 @@ _JUDGE_PATHS = 512
 _POINTS, _GAP = 3, 50
 # A Y₀ this many times the scale of V has run away.
 _RUNAWAY = 1e4
-WIDTH_IN_STDERRS = 2.35
 
 
 class Learner(lightning.LightningModule):

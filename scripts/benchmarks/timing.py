@@ -9,7 +9,7 @@ import deepbsde
 from benchmarks.measuring import Row
 from deepbsde.api.solution import Solution
 from deepbsde.estimators.estimate import Evaluation
-from deepbsde.estimators.tuning import WIDTH_IN_STDERRS
+from deepbsde.paths.pilot import WIDTH_IN_STDERRS
 
 # A problem remembers its last pilot. Other seeds keep a timed run from getting that for nothing.
 _WARM_UP_SEED, _PLAIN_SEED = 1, 2
