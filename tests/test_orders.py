@@ -40,15 +40,18 @@ def expansion(columns):
     return [float(term.subs(at)) for term in (f, generator(f), generator(generator(f)) / 2)]
 
 
-@pytest.mark.parametrize(("sources", "order"), [(1, 2), (2, 2), (3, 2), (4, 1)])
+@pytest.mark.parametrize(("sources", "order"), [(1, 2), (2, 2), (3, 2), (4, 2), (4, 1)])
 def test_the_weak_order_with_a_varying_sigma(sources, order, monkeypatch):
     """Gauss–Hermite nodes stand in for the normals, so one step's error has no noise."""
     columns = COLUMNS[:sources]
     rows = [list(row) for row in zip(*columns, strict=True)]
+    if order == 1:
+        # A jump, even one that no path meets, leaves many columns with no slopes to use.
+        rows[0][0] += " + (x > 50)"
     horizon = {"time": 9, "cost": 1}
     problem = formulas("x y", drift=DRIFT, sigma=rows, horizon=horizon, x0=START)
     nodes, weights = np.polynomial.hermite_e.hermegauss(5)
-    count = sources + math.comb(sources, 2) * (order == 2)
+    count = sources + min(math.comb(sources, 2), sources) * (order == 2)
     grid = np.array(list(itertools.product(range(5), repeat=count)))
 
     def normals(key, numbers, steps, count, first=0):

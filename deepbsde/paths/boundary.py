@@ -27,6 +27,8 @@ BOUNDARY_SHIFT = 0.5825971579390107
 _DRIFT_SHARE = 0.5
 # A σ that varies may be this much larger on the way to a boundary than it is here.
 _NOISE_GROWTH = 1.25
+# A level that falls this much less than its slope says may turn back, and a step leap its set.
+_TURNING = 0.25
 _TINY = 1e-150
 
 
@@ -41,6 +43,13 @@ def needs_enclosure(problem: Problem, face: Function) -> bool:
     node = node_of(face, problem.dim)
     is_steady = problem.noise.function is None and not is_timed(face)
     return node is not None and node.degree > (2 if is_steady else 1)
+
+
+def _may_be_leapt(problem: Problem, stop: Region, faces: list[Function]) -> bool:
+    """Whether flat faces cut the set out, so that no enclosure sees how thin it is."""
+    nodes = [node_of(faces[k], problem.dim) for k in stop.faces]
+    is_cut = stop.fold(lambda _: False, lambda *_: True, operator.or_)
+    return is_cut and all(node is not None and node.degree <= 1 for node in nodes)
 
 
 def _mirrored(xp: Arithmetic, sigma: Sigma, wall: Function, x: Any, t: Any, which: Any) -> Any:
@@ -73,6 +82,7 @@ class BoundaryRule:
                 nodes = face.graph(problem.dim).roots  # type: ignore[attr-defined]
                 (each,) = enclose(nodes, independent=problem.noise.is_diagonal)
                 self.enclosures[k] = Program([each.down, each.linear, each.roughness])
+        self.thin_stops = [stop for stop in self.stops if _may_be_leapt(problem, stop, self.faces)]
         self.seams = probes.seams(problem)
 
     def survey(self, xp: Arithmetic, x: Any, t: Any) -> list[Face]:
@@ -114,7 +124,8 @@ class BoundaryRule:
             level, spread, strain = xp.maximum(face.level, 0.0), margin * spread, 0.0 * face.level
             if k in self.enclosures:
                 down, linear, rough = xp.run(self.enclosures[k], at.x, **around)
-                bent = rough / (rule.bent * linear + _TINY)
+                bent = xp.maximum(rough / rule.bent, (linear - down) * (1 / _TURNING))
+                bent = bent / (linear + _TINY)
                 is_flat, is_clear = bent <= 1, down < level
                 spread = spread + xp.where(is_flat, rough, 0.0) / sqrt(around["step"])
                 step = xp.maximum(safe_step(level, spread, approach, sqrt), shortest)
@@ -211,6 +222,37 @@ class BoundaryRule:
         # In a sharp corner one mirror image may lie behind the other wall.
         return self.wrapped(xp, bounced(xp.keep(x), 2 if len(self.walls) < 2 else 3))
 
+    def caught(self, xp: Arithmetic, at: Local, x: Any, t: Any) -> Any:
+        """End a step inside a stop set that its chord passes through."""
+        for stop in self.thin_stops:
+            x = xp.keep(x)
+            after = {k: xp.value(self.faces[k], x, t) for k in stop.faces}
+            hits, entry, enters, leaves = self._chord(xp, at, stop, after)
+            last = 1.0 + 0.0 * entry
+            for k in stop.faces:
+                is_held = (enters[k] <= entry) & (entry <= leaves[k])
+                last = xp.where(is_held, xp.minimum(last, leaves[k]), last)
+            leaps = hits & ~self.holds(after, [stop])  # type: ignore[arg-type]
+            x = xp.where(leaps, at.x + 0.5 * (entry + last) * (x - at.x), x)
+        return x
+
+    def _chord(self, xp: Arithmetic, at: Local, region: Region, after: Any) -> tuple[Any, ...]:
+        """Whether a step's chord meets `region`, and the share of the step at which it enters.
+
+        Then come the shares between which each face holds. `after` has the levels at the end.
+        """
+        enters, leaves = {}, {}
+        for k in region.faces:
+            before = xp.value(self.faces[k], at.x, at.time)
+            crossing = before / (before - after[k])
+            enters[k] = xp.where(before < 0, -1.0, xp.where(after[k] < 0, crossing, 2.0))
+            leaves[k] = xp.where(after[k] < 0, 1.0, xp.where(before < 0, crossing, -1.0))
+        entry = region.fold(enters.__getitem__, xp.maximum, xp.minimum)
+        hits = region.fold(
+            lambda k: (enters[k] <= entry) & (entry <= leaves[k]), operator.and_, operator.or_
+        )
+        return hits, entry, enters, leaves
+
     def _turned_back(self, xp: Arithmetic, at: Local, wall: Region, x: Any, t: Any) -> Any:
         """Mirror a step in the face by which its chord enters a wall of several faces.
 
@@ -218,17 +260,7 @@ class BoundaryRule:
         far one.
         """
         after = [xp.value(face, x, t) for face in self.faces]
-        # The shares of the step between which each face holds.
-        enters, leaves = {}, {}
-        for k in wall.faces:
-            before = xp.value(self.faces[k], at.x, at.time)
-            crossing = before / (before - after[k])
-            enters[k] = xp.where(before < 0, -1.0, xp.where(after[k] < 0, crossing, 2.0))
-            leaves[k] = xp.where(after[k] < 0, 1.0, xp.where(before < 0, crossing, -1.0))
-        entry = wall.fold(enters.__getitem__, xp.maximum, xp.minimum)
-        hits = wall.fold(
-            lambda k: (enters[k] <= entry) & (entry <= leaves[k]), operator.and_, operator.or_
-        )
+        hits, entry, enters, _ = self._chord(xp, at, wall, after)
         if self.stops:
             hits = hits & ~(self.holds(after, self.stops) & self.holds(after, [wall]))
 

@@ -11,6 +11,8 @@ RUNGS_PER_OCTAVE = 4
 # A step keeps at least this many deviations from a feature of the coefficients. Jumping one does
 # more harm than an unseen touch of a boundary.
 _FEATURE_MARGIN = 4.7
+# No estimate rests on a looser tolerance than this, whatever is asked.
+LOOSEST = 2e-2
 
 
 class Rule(NamedTuple):
@@ -95,7 +97,7 @@ class Scheme:
     def rule(self, horizon: float | None, noise_order: int) -> Rule:
         """Every threshold is such that its error is proportional to `tolerance`."""
         root, reach = math.sqrt(self.tolerance), max(self.margin + 0.7, _FEATURE_MARGIN)
-        finest = self.smallest * min(self.tolerance, 1.0) ** 2
+        finest = self.smallest * min(self.tolerance, LOOSEST) ** 2
         return Rule(
             largest=self.largest,
             smallest=self.smallest,

@@ -10,14 +10,12 @@ from deepbsde.paths import linear
 from deepbsde.paths.batched import TorchEngine
 from deepbsde.paths.engine import Engine
 from deepbsde.paths.fused import FusedEngine
-from deepbsde.paths.scheme import Scheme
+from deepbsde.paths.scheme import LOOSEST, Scheme
 from deepbsde.problems.functions import Constant, LinearDrift
 from deepbsde.problems.problem import Problem
 
 # The widest margin that a default scheme uses; curvatures are bounded for it.
 WIDEST_MARGIN = 5.0
-# No scheme aims at a looser accuracy than this, whatever is asked.
-_LOOSEST = 2e-2
 # The level at which a path that spreads freely has escaped, for a tolerance of 1%.
 FAR = 1e12
 
@@ -104,7 +102,7 @@ class Simulation:
 
     def scheme(self, problem: Problem, scales: Scales, rtol: float) -> Scheme:
         """A first guess at the scheme whose relative bias is well below `rtol`."""
-        method, rtol = self.method(problem), min(rtol, _LOOSEST)
+        method, rtol = self.method(problem), min(rtol, LOOSEST)
         rate = scales.even_rate or scales.rate
         slowest = min(scales.duration / 2, 1 / rate if rate else math.inf)
         if self.dt is not None and method != "exact" and self.dt * scales.rate > 2:

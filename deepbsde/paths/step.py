@@ -181,11 +181,11 @@ class Step:
             self.extra_normals = xp.normals(self.transition.extra_normals, -(-sources // BLOCK))
         driving = dw if state.u is None else xp.moved(dw, h, state.u)
         x = xp.keep(self.transition(xp, at, h, driving, self))
-        seen = state.surprises
+        seen, boundary = state.surprises, self.parts.boundary
         surprises = xp.if_any(watching, lambda: seen + watch.surprises(xp, self, at, h, x), seen)
         return replace(
             state,
-            x=self.parts.boundary.reflected(xp, at, x, time),
+            x=boundary.reflected(xp, at, boundary.caught(xp, at, x, time), time),
             time=time,
             trial=arrival.trial,
             elapsed=state.elapsed + h,

@@ -15,8 +15,10 @@ from deepbsde.problems.functions import Formula, LinearDrift
 from deepbsde.problems.noise import Noise
 from deepbsde.problems.problem import Problem
 
-# Order 2 in a varying σ costs two evaluations of it for each source of noise.
+# Platen's terms cost two evaluations of σ for each source of noise.
 _MOST_PROBED_SOURCES = 3
+# A slope of σ is a difference over this share of a step's noise.
+_NUDGE = 1e-6
 # Across a pole c σ²/x, Δb·Δx is 4cσ² or more, however short the step. Across a jump it vanishes.
 _POLE = 0.4
 
@@ -72,7 +74,11 @@ class Local:
 
 def noise_order(noise: Noise) -> int:
     """The weak order of `Heun` in σ."""
-    return 2 if noise.sources <= _MOST_PROBED_SOURCES or not _follows_state(noise) else 1
+    return 1 if _has_many_columns(noise) and noise.stratonovich_drift is None else 2
+
+
+def _has_many_columns(noise: Noise) -> bool:
+    return noise.sources > _MOST_PROBED_SOURCES and _follows_state(noise)
 
 
 def _follows_state(noise: Noise) -> bool:
@@ -108,9 +114,10 @@ class Heun(Euler):
 
     def __init__(self, problem: Problem, frame: Frame) -> None:
         super().__init__(problem, frame)
-        is_probed = _follows_state(self.noise) and noise_order(self.noise) == 2
-        self.probed = self.noise.sources if is_probed else 0
-        self.extra_normals = math.comb(self.probed, 2)
+        noise, is_wide = self.noise, _has_many_columns(self.noise)
+        self.probed = noise.sources if _follows_state(noise) and not is_wide else 0
+        self.bend = noise.stratonovich_drift if is_wide else None
+        self.extra_normals = noise.sources if self.bend else math.comb(self.probed, 2)
 
     def __call__(self, xp: Arithmetic, at: Local, h: Any, dw: Any, context: Any) -> Any:
         x = guess = xp.keep(super().__call__(xp, at, h, dw, context))
@@ -123,7 +130,9 @@ class Heun(Euler):
             x = xp.moved(x, 0.5 * h, change)
             if context.radius is not None:
                 x = self._guarded(xp, at, guess, x, change, context)
-        if self.noise.function is not None:
+        if self.bend is not None:
+            x = x + self._many_columns(xp, at, h, dw, context)
+        elif self.noise.function is not None:
             x = x + self._varying_noise(xp, at, h, dw, context)
         return x
 
@@ -173,6 +182,28 @@ class Heun(Euler):
             total = total + times(above - below, integrals) * (0.25 / root)
             change = change + 0.5 * (above + below)
         return total + 0.5 * times(change, dw)
+
+    def _many_columns(self, xp: Arithmetic, at: Local, h: Any, dw: Any, context: Any) -> Any:
+        """Terms of order 2 from two evaluations of σ, however many columns it has.
+
+        With an independent copy ξ of ΔW, (ξ ΔWᵀ − ΔW ξᵀ) / √8 has the variances of the Lévy
+        areas. The evaluation along ξ also averages to the generator's action on σ.
+        """
+
+        def change(x: Any, t: Any) -> Sigma:
+            entries = Sigma.at(xp, self.noise, xp.keep(x), t).entries - at.sigma.entries
+            return Sigma(xp, self.noise, entries)
+
+        copy = context.extra_normals * xp.apply("sqrt", h)
+        near = change(at.x + _NUDGE * at.sigma.times(dw), at.time)
+        away = at.x + math.sqrt(2) * at.sigma.times(copy)
+        away = away if at.drift is None else away + (2 * h) * at.drift
+        far = change(context.wrapped(away), at.time + 2 * h)
+        bend = xp.keep(xp.value(self.bend, at.x, at.time))
+        # Where a variance has died, its root has no slope.
+        bend = xp.where(abs(bend) < np.inf, bend, 0.0)
+        along = near.times(dw - math.sqrt(0.5) * copy) * (0.5 / _NUDGE)
+        return along + 0.25 * far.times(dw) - h * bend
 
 
 class Decoupled(Euler):

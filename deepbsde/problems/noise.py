@@ -17,6 +17,9 @@ from deepbsde.problems.callables import PythonFunction, Tracer, checked
 from deepbsde.problems.checks import as_array
 from deepbsde.problems.functions import Formula, Function
 
+# Slopes of σ are not taken for more columns than this, or if they cost this many times σ itself.
+_MOST_COLUMNS, _DEAR = 12, 20
+
 
 @dataclass(frozen=True, eq=False)
 class Noise:
@@ -43,6 +46,20 @@ class Noise:
         """Whether σ is known to be discontinuous in the state."""
         roots = self.function.output.roots if isinstance(self.function, Formula) else []
         return any(n.op in JUMPS and graph.uses_state([n]) for n in graph.in_order(roots))
+
+    @functools.cached_property
+    def stratonovich_drift(self) -> Formula | None:
+        """`ito_terms` as a function, if σ is a continuous formula and they cost about as much."""
+        if not isinstance(self.function, Formula) or self.jumps:
+            return None
+        if not self.is_diagonal and self.sources > _MOST_COLUMNS:
+            return None
+        found = Formula(Assembly(tuple(ito_terms(self)), len(self.at_start)))
+        own, its = (
+            sum(node.size for node in graph.in_order(f.output.roots))
+            for f in (self.function, found)
+        )
+        return found if its <= _DEAR * own else None
 
     @property
     def sources(self) -> int:
