@@ -16,7 +16,7 @@ from deepbsde.estimators import draws
 from deepbsde.estimators.choice import estimate
 from deepbsde.estimators.distribution import summarise
 from deepbsde.estimators.draws import Samples
-from deepbsde.estimators.estimate import Estimate, Evaluation, Result, recommended
+from deepbsde.estimators.estimate import USUAL_SECONDS, Estimate, Evaluation, Result, recommended
 from deepbsde.estimators.experiment import Experiment
 from deepbsde.estimators.sequential import Progress
 from deepbsde.estimators.slow_law import slow_law
@@ -132,7 +132,7 @@ class Solution:
         rtol: float | None = None,
         *,
         paths: int | None = None,
-        max_seconds: float = Evaluation.max_seconds,
+        max_seconds: float | None = None,
         method: str = "auto",
         seed: int | None = None,
     ) -> Estimate:
@@ -144,7 +144,7 @@ class Solution:
         rtol: float | None = None,
         *,
         paths: int | None = None,
-        max_seconds: float = Evaluation.max_seconds,
+        max_seconds: float | None = None,
         method: str = "auto",
         seed: int | None = None,
     ) -> Estimate:
@@ -164,7 +164,7 @@ class Solution:
         *,
         controlled: bool | None = None,
         rtol: float = 1e-3,
-        max_seconds: float = Evaluation.max_seconds,
+        max_seconds: float = USUAL_SECONDS,
         seed: int | None = None,
     ) -> Samples:
         """Stopping times, exit points, outcomes and weights of single paths.
@@ -197,7 +197,8 @@ class Solution:
         """Estimate V from each of `starts` (n, dim). They share `max_seconds` equally."""
         points = np.atleast_1d(checks.as_array("starts", starts))
         evaluation = evaluation or Evaluation()
-        each = replace(evaluation, max_seconds=evaluation.max_seconds / max(1, len(points)))
+        seconds = evaluation.max_seconds or USUAL_SECONDS
+        each = replace(evaluation, max_seconds=seconds / max(1, len(points)))
         moved = [self.starting_at(point) for point in points]
         quantity = "free_energy" if self.alpha else "mean"
         estimates = []

@@ -73,8 +73,8 @@ def write_samples(checked: CheckedJob, solution: Solution, result: Result) -> No
     try:
         if result.mean.method == "branching":
             raise DeepBSDEError("Single paths of this problem take too long to stop.")
-        accuracy: dict[str, Any] = {"rtol": asked.rtol} if asked.rtol else {}
-        samples = solution.sample(asked.samples, max_seconds=asked.max_seconds, **accuracy)
+        limits: dict[str, Any] = {"rtol": asked.rtol, "max_seconds": asked.max_seconds}
+        samples = solution.sample(asked.samples, **{k: v for k, v in limits.items() if v})
     except DeepBSDEError as error:
         print(f"Warning: there is no {SAMPLES}. {error}", file=sys.stderr)
     else:

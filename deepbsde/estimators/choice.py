@@ -10,12 +10,12 @@ from deepbsde.errors import InputError
 from deepbsde.estimators import samples, sequential
 from deepbsde.estimators.blocks import Clock
 from deepbsde.estimators.candidates import Candidate, Contest
-from deepbsde.estimators.estimate import Estimate, Evaluation
+from deepbsde.estimators.estimate import SECONDS_IF_SLOW, USUAL_SECONDS, Estimate, Evaluation
 from deepbsde.estimators.experiment import Experiment
 from deepbsde.estimators.sequential import Finding, Sampler
 from deepbsde.estimators.verdicts import Request
 from deepbsde.networks.model import Guide
-from deepbsde.paths.pilot import run_pilot
+from deepbsde.paths.pilot import is_long, is_unseen, run_pilot
 from deepbsde.paths.threads import serial_torch
 
 # A method that is there for comparison gets a quarter of these seconds of modelled work.
@@ -39,9 +39,12 @@ def estimate(
         exact = replace(exact, mean_stopping_time=0.0, advice=advice)
         return [Finding(replace(exact, quantity=quantity)) for quantity in quantities]
     require_method(evaluation.method, experiment.alpha, experiment.guide, quantities)
-    clock, findings, share = Clock(), [], evaluation.max_seconds / len(quantities)
+    clock, findings = Clock(), []
     with serial_torch(), np.errstate(all="ignore"):
         pilot = run_pilot(experiment.problem, experiment.simulation, experiment.seed)
+        is_slow = is_long(experiment.problem, pilot) or is_unseen(experiment.problem, pilot)
+        seconds = evaluation.max_seconds or (SECONDS_IF_SLOW if is_slow else USUAL_SECONDS)
+        share = seconds / len(quantities)
         for done, quantity in enumerate(quantities):
             contest = Contest(experiment, pilot, quantity, evaluation, share)
             findings += _run(contest, share * (done + 1) - clock.elapsed(), compare)

@@ -9,6 +9,7 @@ from typing import Any
 from deepbsde.errors import require_choice, require_integer, require_number
 
 RESULT_FORMAT = 1
+USUAL_SECONDS, SECONDS_IF_SLOW = 150.0, 450.0
 
 
 @dataclass(frozen=True)
@@ -19,14 +20,15 @@ class Evaluation:
         rtol: The half-width of `ci95` to reach, relative to the value. None means 1e-3, or 5e-3
             for a probability that the pilot puts below 0.15.
         paths: A fixed sample size, instead of running until `rtol` is met.
-        max_seconds: No new paths start after this long. Those under way may finish.
+        max_seconds: No new paths start after this long. Those under way may finish. None means
+            150, or 450 for a long mean or an event that the pilot never sees.
         method: `mc`, `cv`, `is` or `branching`, or `auto` for the one that reaches `rtol` soonest.
         samples: How many single paths the command line writes into `samples.csv`.
     """
 
     rtol: float | None = None
     paths: int | None = None
-    max_seconds: float = 150.0
+    max_seconds: float | None = None
     method: str = "auto"
     samples: int = 0
 
@@ -36,7 +38,8 @@ class Evaluation:
         if self.paths is not None:
             paths = require_integer("evaluate.paths", self.paths, at_least=2)
             object.__setattr__(self, "paths", paths)
-        require_number("evaluate.max_seconds", self.max_seconds, above=0)
+        if self.max_seconds is not None:
+            require_number("evaluate.max_seconds", self.max_seconds, above=0)
         require_choice("evaluate.method", self.method, ("auto", "mc", "cv", "is", "branching"))
         samples = require_integer("evaluate.samples", self.samples, at_least=0)
         object.__setattr__(self, "samples", samples)

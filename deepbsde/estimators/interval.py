@@ -9,9 +9,8 @@ from deepbsde.estimators.moments import Moments
 # The bias is allowed for at this multiple of its estimate, for the terms of higher order.
 BIAS_ALLOWANCE = 1.5
 Z95 = NormalDist().inv_cdf(0.975)
-# Orders are shares of the scheme's nominal one. Noise alone never pushes an order below the first
-# of these, and at the second the steps count as not converging.
-_PLAUSIBLE_ORDER, LEAST_ORDER = 0.5, 0.15
+# Orders are shares of the scheme's nominal one. At this one the steps count as not converging.
+LEAST_ORDER = 0.15
 
 
 def student(freedom: float) -> float:
@@ -24,11 +23,14 @@ def student(freedom: float) -> float:
     return z + sum(term / freedom ** (k + 1) for k, term in enumerate(terms))
 
 
-def measured_order(main: Moments, middle: Moments, other: Moments, ratio: float) -> float:
+def measured_order(
+    main: Moments, middle: Moments, other: Moments, ratio: float, plausible: float = 0.5
+) -> float:
     """The order that three schemes show, whose nominal biases are 1, √ratio and ratio.
 
     If the bias grows by the factor r from each to the next, the middle one lies 1 / (1 + r) of the
-    way from the first to the last. The result leans toward the lower orders that the data allow.
+    way from the first to the last. The result leans toward the lower orders that the data allow,
+    but noise alone never pushes it below `plausible`.
     """
     gap = other.mean - main.mean
     share = abs((middle.mean - main.mean) / gap) if gap else 1.0
@@ -39,7 +41,7 @@ def measured_order(main: Moments, middle: Moments, other: Moments, ratio: float)
         factors = (1 / min(max(each, 1e-6), 1 - 1e-6) - 1 for each in shares)
         return [2 * math.log(factor) / math.log(ratio) for factor in factors]
 
-    lowest = min(_PLAUSIBLE_ORDER, max(orders(2.0)))
+    lowest = min(plausible, max(orders(2.0)))
     return min(max(min(orders(0.5)), lowest, LEAST_ORDER), 1.0)
 
 

@@ -14,11 +14,16 @@ from deepbsde.paths.settings import Scales
 from deepbsde.problems.functions import Formula, node_of
 from deepbsde.problems.problem import Problem
 
+# The share of coarse paths that narrows the interval most, over the root of what each one saves.
+_SHARE_BY_SAVING = 0.16
 # Two schemes differ if their means are this many standard errors apart.
 _SIGNIFICANT = 2.5
 # The order, as a share of the nominal one, of a rough problem whose bias is too small to measure.
 _ORDER_IF_ROUGH = 0.75
-_ROUGH_OPERATIONS = {*JUMPS, "abs", "max", "min", "largest", "sqrt", "div", "log", "pow", "atan2"}
+# The order that theory allows where a coefficient may be singular, or where two faces meet.
+_ORDER_IF_SINGULAR = 0.5
+_KINKS = {*JUMPS, "abs", "max", "min", "largest", "atan2"}
+_POLES = {"sqrt", "div", "inverse", "log", "pow"}
 
 
 def comparison(scheme: Scheme, scales: Scales) -> tuple[int, float]:
@@ -37,19 +42,31 @@ def comparison(scheme: Scheme, scales: Scales) -> tuple[int, float]:
 
 def is_smooth(problem: Problem) -> bool:
     """Whether the theory of the schemes, and with it their nominal order, is known to apply."""
-    geometry = problem.geometry
+    if may_be_singular(problem):
+        return False
+    faces = (node_of(face, problem.dim) for face in problem.geometry.faces)
+    return not (any(n and n.degree > 2 for n in faces) or _operations(problem) & _KINKS)
+
+
+def may_be_singular(problem: Problem) -> bool:
+    """Whether it may have more than the kinks and jumps that the steps are made to resolve."""
     if not problem.is_native or problem.walls or problem.noise.function is not None:
-        return False
-    faces = (node_of(face, problem.dim) for face in geometry.faces)
-    if any(r.face is None for r in geometry.stops) or any(n and n.degree > 2 for n in faces):
-        return False
+        return True
+    has_corner = any(region.face is None for region in problem.geometry.stops)
+    return has_corner or bool(_operations(problem) & _POLES)
+
+
+def _operations(problem: Problem) -> set[str]:
     roots = [r for f in problem.dynamics if isinstance(f, Formula) for r in f.output.roots]
-    return not any(node.op in _ROUGH_OPERATIONS for node in in_order(roots))
+    return {node.op for node in in_order(roots)}
 
 
 @dataclass(frozen=True)
 class Reading:
-    """A verdict. `other` is `gap` rungs above `main`, with `ratio` times its bias."""
+    """A verdict. `other` is `gap` rungs above `main`, with `ratio` times its bias.
+
+    `middle` lies half-way between them, and has run only if they differ.
+    """
 
     main: Tally
     other: Tally
@@ -57,6 +74,7 @@ class Reading:
     ratio: float
     order: float | None
     interval: Interval
+    middle: Tally | None = None
 
     @property
     def converges(self) -> bool:
@@ -70,9 +88,11 @@ class Ladder:
     """
 
     def __init__(
-        self, base: Scheme, scales: Scales, smooth: bool, extend: Callable[[int, int], Tally]
+        self, base: Scheme, scales: Scales, problem: Problem, extend: Callable[[int, int], Tally]
     ) -> None:
-        self.base, self.scales, self.smooth, self.extend = base, scales, smooth, extend
+        self.base, self.scales, self.extend = base, scales, extend
+        self.smooth = is_smooth(problem)
+        self.plausible = _ORDER_IF_SINGULAR if may_be_singular(problem) else _ORDER_IF_ROUGH
 
     def scheme(self, rung: int) -> Scheme:
         return self.base.scaled(2.0**rung) if rung else self.base
@@ -81,24 +101,22 @@ class Ladder:
         """Run `count` paths on `rung`, and what it takes on others to judge their bias."""
         gap, share = comparison(self.scheme(rung), self.scales)
         main = self.extend(rung, count)
+        if share < 1 and (known := self.extend(rung + gap, 0)).steps:
+            # The cheaper the coarse paths are, the more of them pay.
+            saving = main.steps / main.count * known.count / known.steps
+            share = min(max(share, _SHARE_BY_SAVING * math.sqrt(saving)), 1.0)
         wanted = max(math.ceil(share * main.count), min(main.count, least))
-        other, ratio, order = self.extend(rung + gap, wanted), 2.0**gap, None
+        other, ratio, order, middle = self.extend(rung + gap, wanted), 2.0**gap, None, None
         if _differ(main.samples, other.samples):
             if gap > 0:
-                middle = self.extend(rung + gap // 2, 2 * wanted if share < 1 else wanted)
-                order = measured_order(main.samples, middle.samples, other.samples, ratio)
+                middle = self.extend(rung + gap // 2, max(wanted, main.count // 2))
+                three, span = (main, middle, other), ratio
             else:
-                finest = self.extend(rung + 2 * gap, wanted)
-                order = measured_order(main.samples, other.samples, finest.samples, ratio**2)
+                three, span = (main, other, self.extend(rung + 2 * gap, wanted)), ratio**2
+            order = measured_order(*(t.samples for t in three), span, self.plausible)  # type: ignore[call-arg,arg-type]
         ratio **= order or (1.0 if self.smooth else _ORDER_IF_ROUGH)
-        return Reading(
-            main,
-            other,
-            gap,
-            ratio,
-            order,
-            Interval.of(main.samples, other.samples, ratio, main.cut_off),
-        )
+        interval = Interval.of(main.samples, other.samples, ratio, main.cut_off)
+        return Reading(main, other, gap, ratio, order, interval, middle)
 
 
 def _differ(a: Moments, b: Moments) -> bool:

@@ -39,13 +39,14 @@ class RateTally(Tally):
 
     def __init__(self, estimator: "LongMean", problem: Problem) -> None:
         super().__init__(estimator, problem)
-        self.rows = np.zeros((0, 15 + 3 * len(problem.levels)))
+        self.rows = np.zeros((0, 18 + 3 * len(problem.levels)))
 
     def add(self, paths: Any, *, watched: bool = False) -> None:
         early = paths.early[:, None] == np.arange(len(self.problem.levels))
         first = [paths.cost, paths.time, paths.early == RUNNING]
         by_stop = [paths.exits_by_stop, early, early * paths.time[:, None]]
-        rows = np.column_stack([*first, paths.costs, paths.times, paths.exits, *by_stop])
+        detour = [paths.detour_cost, paths.detour_time, paths.is_back]
+        rows = np.column_stack([*first, paths.costs, paths.times, paths.exits, *by_stop, *detour])
         self.rows = np.vstack([self.rows, rows])
         self.samples, self.weights = Moments(), Moments()
         self.samples.add(np.nan_to_num(self.linearised(self.mean)))
@@ -65,7 +66,7 @@ class RateTally(Tally):
 
     @staticmethod
     def mean(means: "Means") -> float:
-        return means.cost + means.rest(means.costs)
+        return means.cost + means.detour_cost + means.rest(means.costs)
 
     @property
     def variance_reduction(self) -> None:
@@ -97,12 +98,13 @@ class Means:
     def __init__(self, row: np.ndarray, unit: float) -> None:
         self.cost, self.time, self.survival = row[:3]
         self.costs, self.times, self.exits = row[3:15].reshape(3, 4)
-        self.exits_by_stop, self.early, self.early_time = row[15:].reshape(3, -1)
+        self.exits_by_stop, self.early, self.early_time = row[15:-3].reshape(3, -1)
+        self.detour_cost, self.detour_time, self.back = row[-3:]
         self.unit = unit
 
     def rest(self, sums: np.ndarray) -> float:
-        """What the spines that settled have yet to run up, of which the trees ran up `sums`."""
-        return self.survival * sums.sum() / (self.exits.sum() * self.unit) if self.survival else 0.0
+        """What the spines in the basin have yet to run up, of which the trees ran up `sums`."""
+        return self.back * sums.sum() / (self.exits.sum() * self.unit) if self.back else 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -139,6 +141,7 @@ def tune_long_mean(
             "reach too rarely to settle in, so there is more than one slow rate."
         )
     trials = []
+    guide = guide if atlas.is_worth_steering else None
     for share in (1.0, 0.5, 0.0) if guide else (0.0,):
         is_bounded = atlas.is_complete or guide is None
         steering = Steering(atlas, guide, share, chart.lag, is_bounded=is_bounded)

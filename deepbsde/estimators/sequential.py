@@ -14,7 +14,7 @@ from deepbsde.estimators.blocks import Clock, simulate
 from deepbsde.estimators.estimate import Estimate
 from deepbsde.estimators.interval import BIAS_ALLOWANCE
 from deepbsde.estimators.journal import Journal
-from deepbsde.estimators.ladder import Ladder, Reading, is_smooth
+from deepbsde.estimators.ladder import Ladder, Reading
 from deepbsde.estimators.long_mean import LongMean, RateTally
 from deepbsde.estimators.tally import Tally
 from deepbsde.estimators.tuning import LEAST_PATHS, Tuned, tolerance
@@ -84,7 +84,7 @@ class Sampler:
     ) -> None:
         self.request, self.tuned, self.progress = request, tuned, progress
         self.estimator, self.journal, self.clock = tuned.estimator, journal, Clock()
-        self.ladder = Ladder(scheme, request.scales, is_smooth(request.problem), self._extend)
+        self.ladder = Ladder(scheme, request.scales, request.problem, self._extend)
         self.tallies: dict[int, Tally] = {}
         self.engines: dict[int, Engine] = {}
         self.name = f"{self.estimator.quantity} by {self.estimator.method}"
@@ -118,15 +118,27 @@ class Sampler:
         allowed = max(request.seconds, 0) + max(request.seconds / 2, GRACE)
         deadline = time.monotonic() + allowed - self.clock.elapsed()
         limit = Limit(deadline, 0.0 if self.last else allowed / 4)
-        is_known = tally.watched >= self.tuned.least_paths or tally.watched_steps > _WATCHED_STEPS
-        watch = rung == self.rung and not is_known
         key = stream_key(request.seed, Stream.EVALUATION, rung % 256)
-        numbers = range(tally.count, count)
-        paths = simulate(self.engines[rung], self.estimator, key, numbers, limit, watch=watch)
-        if (paths.stop < 0).any():
-            raise _CutShort(paths, tally)
-        tally.add(paths, watched=watch)
+        while tally.count < count:
+            watched = self._to_watch(tally, count) if rung == self.rung else 0
+            numbers = range(tally.count, tally.count + watched if watched else count)
+            engine, watch = self.engines[rung], watched > 0
+            paths = simulate(engine, self.estimator, key, numbers, limit, watch=watch)
+            if (paths.stop < 0).any():
+                raise _CutShort(paths, tally)
+            tally.add(paths, watched=watch)
         return tally
+
+    def _to_watch(self, tally: Tally, count: int) -> int:
+        """How many of the paths up to `count` the watch still needs."""
+        new = count - tally.count
+        if not tally.watched_steps:
+            return new
+        by_steps = (_WATCHED_STEPS / tally.watched_steps - 1) * tally.watched
+        wanted = math.ceil(min(self.tuned.least_paths - tally.watched, by_steps))
+        if wanted < tally.watched / 2:
+            return 0
+        return new if 2 * wanted > new else wanted
 
     def run(self) -> Finding:
         blow_ups, expected = 0, self.request.paths or self.tuned.paths
@@ -183,9 +195,10 @@ class Sampler:
                 return self.tuned.paths
             # Where time will run out first, a bias matters only next to the width within reach.
             reach = max(tol, interval.noise * math.sqrt(count / (count + affordable)))
-            rungs = _rungs_worth_it(reading, reach) if reading.converges else 2
+            rungs = _rungs_worth_it(reading, tol, reach) if reading.converges else 2
             fresh = count * (WIDTH_IN_STDERRS * interval.stderr / (interval.half_width or 1)) ** 2
-            if rungs and not doubt and not request.paths and affordable > 2 * fresh:
+            is_affordable = affordable > fresh * 2 ** max(1, rungs / 2)
+            if rungs and not doubt and not request.paths and is_affordable:
                 self._refine(rungs)
                 return self.tuned.paths
         expected = request.paths or _paths_needed(reading, tol, doubt)
@@ -193,11 +206,16 @@ class Sampler:
         if not self.ladder.smooth and expected > 4 * count:
             # A look on the way may show that the rest should run on a finer scheme.
             wanted = min(wanted, max(expected / 2.5, 2 * count))
-        wanted = min(wanted, count + max(count / 4, _ROUND_WORK / self.tuned.path_work))
+        wanted = min(wanted, count + max(count / 4, self._round))
         if wanted <= count or affordable < min(wanted - count, count / 20 + 16):
             return None
         self.count = math.ceil(min(wanted, count + affordable))
         return min(expected, count + affordable)
+
+    @property
+    def _round(self) -> float:
+        """The paths of a large round. It ends with its longest paths, beside which lanes idle."""
+        return max(_ROUND_WORK / self.tuned.path_work, self.tuned.least_paths)
 
     def _is_surprised(self, reading: Reading) -> bool:
         return reading.main.is_surprised(self.ladder.base.tolerance)
@@ -213,22 +231,28 @@ class Sampler:
         return Finding(estimate, reading, scheme, surprised)
 
 
-def _rungs_worth_it(reading: Reading, tol: float) -> int:
-    """How much finer the scheme is that reaches `tol` with the least further work."""
+def _rungs_worth_it(reading: Reading, tol: float, reach: float) -> int:
+    """How much finer the scheme is that gets to the half-width `reach` with the least work."""
     interval, main, other = reading.interval, reading.main, reading.other
-    bias = abs(interval.bias)
+    bias, nominal = abs(interval.bias), 2.0**reading.gap
     if interval.noise > _EARLY * tol:
         # So early, more paths are cheaper than a wrong guess: only the kindest reading counts.
-        bias = (bias - 3 * interval.bias_stderr) * (reading.ratio - 1) / (2.0**reading.gap - 1)
-    if reading.order is None or bias < _BIAS_SHARE * tol:
+        bias = (bias - 3 * interval.bias_stderr) * (reading.ratio - 1) / (nominal - 1)
+    if reading.order is None or bias < _BIAS_SHARE * reach:
         return 0
+    # The coarse scheme is often far worse than its order says. Two rungs further down, its place
+    # is taken by the middle one, so that tells what the bias would then seem to be.
+    ahead = bias / 4
+    if reading.middle is not None:
+        gap = abs(reading.middle.samples.mean - main.samples.mean)
+        ahead = min(ahead, gap * 4 / 3 / (reading.ratio - 1))
     # Steps multiply faster on the way down than they did between the rungs at hand.
     growth = (main.steps / main.count * other.count / other.steps) ** (1 / reading.gap)
     growth = min(max(1.05 * growth, 2**0.25), 2.0)
 
     def work(rungs: int) -> float:
-        room = tol - BIAS_ALLOWANCE * bias * 2.0**-rungs
-        if room < tol / 10:
+        room = reach - BIAS_ALLOWANCE * (ahead * 2.0 ** (2 - rungs) if rungs else bias)
+        if room < reach / 10:
             return math.inf
         if not rungs:
             return (interval.noise / room) ** 2 - 1

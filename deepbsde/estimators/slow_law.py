@@ -40,7 +40,7 @@ class _Law:
         return Distribution(outcomes, quantiles, self._survival())
 
     def _wait(self, means: Means) -> float:
-        return means.rest(means.times) / means.survival
+        return (means.detour_time + means.rest(means.times)) / means.survival
 
     def _leaf(self, quantity: str, function: Callable[[Means], float]) -> Estimate:
         reading, source = self.finding.reading, self.finding.estimate

@@ -21,10 +21,15 @@ from deepbsde.problems.problem import Problem
 _RTOL, _CHARTS = 2e-2, 3
 # α times the relaxation time, and the share of the settled paths that the basin holds.
 _ALPHA, _BASIN = 0.4, 0.9
-# A mean is long if it is this many relaxation times.
-_METASTABLE = 200
+# A mean is long if it is this many relaxation times. In many dimensions fewer will do, because a
+# control variate is no rival there on long paths.
+_METASTABLE, _METASTABLE_IF_INCOMPLETE = 200, 50
 # A cell is still filling if it holds less than this share of what it will.
 _FILLED = 0.1
+# A flow into the goal that grows by this factor within a survey is far from steady.
+_STILL_GROWING = 15.0
+# Over a lower barrier, splitting alone does as well as a control that must first be learned.
+_HIGH_BARRIER = 8.0
 # A path is at rest where ψ is at least this share of its top, and log ψ varies this little a lag.
 _COMMITTED, _STILL = 0.05, 0.01
 
@@ -58,6 +63,11 @@ class Atlas:
         return is_complete(self.chart.problem) and not self.chart.problem.is_timed
 
     @property
+    def is_worth_steering(self) -> bool:
+        """Whether a control repays its training. It is quickly fitted to a complete atlas."""
+        return self.is_complete or self.barrier > _HIGH_BARRIER
+
+    @property
     def alpha(self) -> float:
         return _ALPHA / self.chart.relaxation
 
@@ -68,7 +78,8 @@ class Atlas:
 
     @property
     def is_metastable(self) -> bool:
-        return self.mean > _METASTABLE * self.chart.relaxation
+        least = _METASTABLE if self.is_complete else _METASTABLE_IF_INCOMPLETE
+        return self.mean > least * self.chart.relaxation
 
     def read(self, paths: Paths) -> tuple[np.ndarray, np.ndarray]:
         """log ψ, which is NaN off the atlas, and whether each path is at rest near the goal."""
@@ -86,15 +97,22 @@ def explore(problem: Problem, pilot: Pilot, simulation: Simulation, seed: int) -
     rough = replace(simulation, integrator="auto", dt=None)
     scheme = rough.scheme(problem, pilot.scales, _RTOL)
     chart = Chart.of(rough.build(problem, scheme), pilot, stream_key(seed, Stream.EXPLORATION))
+    atlas = None
     for attempt in range(_CHARTS):
         # Steps that cannot be cut must fit into a lag.
         largest = min(scheme.largest, chart.lag)
         fitted = replace(scheme, largest=largest, smallest=min(scheme.smallest, largest / 4))
         key = stream_key(seed, Stream.EXPLORATION, attempt)
-        if found := survey(rough.build(problem, fitted), pilot, chart, key):
+        found = survey(rough.build(problem, fitted), pilot, chart, key)
+        if found is None and atlas is None:
+            chart = chart.finer()
+            continue
+        atlas = (found and _solved(chart, found)) or atlas
+        # A chain of whole states needs no steady flow, since a cell's moves do not depend on it.
+        may_lag = problem.has_running_cost and not is_complete(problem)
+        if not (found and may_lag and found.growth > _STILL_GROWING):
             break
-        chart = chart.finer()
-    atlas = _solved(chart, found) if found else None
+        chart = chart.slower()
     problem.compiled["atlas"] = pilot, atlas
     return atlas
 

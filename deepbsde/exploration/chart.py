@@ -15,6 +15,7 @@ from deepbsde.problems.problem import Problem
 MOST_AXES, BITS = 3, 10
 # In a lag the quickest coordinate loses this share of its memory, and in a relaxation time all do.
 _LAG_SHARE, _RELAXED_SHARE = 0.22, 0.63
+_SLOWER = 25.0
 _PROBES, _TIME_CELLS, _LONGEST_RELAXATION = 1024, 24, 64
 
 
@@ -94,6 +95,11 @@ class Chart:
         factors = np.full(len(self.widths), 0.5)
         factors[len(factors) - self.problem.is_timed :] = 1.0
         return replace(self, widths=self.widths * factors, lag=self.lag / 4)
+
+    def slower(self) -> "Chart":
+        """For coordinates that jitter quickly, and make progress at the pace of hidden ones."""
+        lag, relaxation = _SLOWER * self.lag, _SLOWER * self.relaxation
+        return replace(self, widths=4 * self.widths, lag=lag, relaxation=relaxation)
 
     def locate(self, paths: Paths) -> tuple[np.ndarray, np.ndarray]:
         """Each state's place, in cell widths, and the number of its cell."""

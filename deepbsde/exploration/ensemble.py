@@ -32,7 +32,8 @@ class Survey:
     """What the later half of the moves showed.
 
     Walkers went `counts` times from the cells `sources` to `targets`, and earned `rewards`.
-    `states` are a sample of them, and `weights` the last ones of the `cells`.
+    `states` are a sample of them, and `weights` the last ones of the `cells`. The flow into the
+    goal was `growth` times as large in the last quarter of all moves as in the second.
     """
 
     sources: np.ndarray
@@ -42,6 +43,7 @@ class Survey:
     states: Paths
     cells: np.ndarray
     weights: np.ndarray
+    growth: float
 
 
 def survey(engine: Engine, pilot: Pilot, chart: Chart, key: int) -> Survey | None:
@@ -57,6 +59,7 @@ def survey(engine: Engine, pilot: Pilot, chart: Chart, key: int) -> Survey | Non
     row_work = 3e-7 + 1e-8 * problem.dim
     moves: list[tuple[np.ndarray, ...]] = []
     samples: list[Paths] = []
+    flows: list[float] = []
     known, reached, last_news, flux, work, population = np.zeros(0, np.int64), 0, 0, 0.0, 0.0, 4e3
     while work < _MOST_WORK:
         if is_fed:
@@ -80,9 +83,8 @@ def survey(engine: Engine, pilot: Pilot, chart: Chart, key: int) -> Survey | Non
         moves.append((pairs, np.bincount(which), np.bincount(which, reward[sound])))
         samples.append(segment.start[rng.integers(len(chosen), size=min(len(chosen), 800))])
         samples[len(samples) // 2 - 1] = samples[len(samples) // 2 - 1][: 800 * (len(samples) < 3)]
-        flux = max(
-            0.9 * flux, float(weights @ np.where(sound, reward, 0.0)) / (reward.max() or 1.0)
-        )
+        flows.append(float(weights @ np.where(sound, reward, 0.0)))
+        flux = max(0.9 * flux, flows[-1] / (reward.max() or 1.0))
         weights = weights[going]
 
         spent = engine.step_work * (segment.end.steps - segment.start.steps).sum()
@@ -105,7 +107,9 @@ def survey(engine: Engine, pilot: Pilot, chart: Chart, key: int) -> Survey | Non
     states = Paths.join(samples[len(samples) // 2 :])
     states = states[rng.permutation(len(states))[:_KEPT_STATES]]
     sums = np.bincount(which, counts), np.bincount(which, rewards)
-    return Survey(pairs >> _SHIFT, pairs & (2 * STOPPED - 1), *sums, states, cells, totals)
+    quarters = [float(part.sum()) for part in np.array_split(np.array(flows), 4)]
+    growth = quarters[3] / (quarters[1] + 1e-300)
+    return Survey(pairs >> _SHIFT, pairs & (2 * STOPPED - 1), *sums, states, cells, totals, growth)
 
 
 def _resampled(

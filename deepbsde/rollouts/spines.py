@@ -8,12 +8,13 @@ which it rests for ages, and the ratio of the two counts is the mean (Hill's rel
 
 import math
 import time
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from deepbsde.paths.engine import Engine
-from deepbsde.paths.segments import BLOWN_UP, RUNNING, Paths, Rows
+from deepbsde.paths.segments import BLOWN_UP, RUNNING, Paths, Rows, Segment
 from deepbsde.paths.starts import begin
 from deepbsde.paths.threads import abandoned
 from deepbsde.rollouts.single import Limit
@@ -42,14 +43,19 @@ class Spines(Rows):
     """Sums over each spine and its trees.
 
     Until it had settled, the spine ran up `cost` in `time` and hit `early`, which is RUNNING for
-    none. The trees' weighted `costs`, `times` and `exits` each have four parts, for the early and
-    late launches by the two halves of the window. `exits_by_stop` has one for each stop. Exits are
-    in units of exp(`Launching.level`). `stop` is 0, unless the spine was cut short.
+    none. If it was out of the basin then, it went on for `detour_cost` in `detour_time`, and
+    `is_back` says whether it ended in the basin and not in a stop. The trees' weighted `costs`,
+    `times` and `exits` each have four parts, for the early and late launches by the two halves of
+    the window. `exits_by_stop` has one for each stop. Exits are in units of exp(`Launching.level`).
+    `stop` is 0, unless the spine was cut short.
     """
 
     cost: np.ndarray
     time: np.ndarray
     early: np.ndarray
+    detour_cost: np.ndarray
+    detour_time: np.ndarray
+    is_back: np.ndarray
     costs: np.ndarray
     times: np.ndarray
     exits: np.ndarray
@@ -70,9 +76,10 @@ def run_spines(
     watch: bool,
 ) -> Spines:
     n, stops = len(numbers), len(engine.problem.levels)
-    parts = [*np.zeros((2, n)), np.full(n, RUNNING), *np.zeros((3, n, 4)), np.zeros((n, stops))]
+    parts = [*np.zeros((2, n)), np.full(n, RUNNING), *np.zeros((3, n))]
+    parts += [*np.zeros((3, n, 4)), np.zeros((n, stops))]
     sums = Spines(*parts, *np.zeros((3, n)), np.zeros(n, np.int64))  # type: ignore[call-arg]
-    roots = _launches(engine, key, numbers, plan, sums, limit)
+    roots = _Walk(engine, key, numbers, sums, limit).launches(steering, plan)
     if not roots:
         return sums
     late = np.concatenate([np.full(len(r), 2 * k >= plan.trees) for k, r in enumerate(roots)])
@@ -103,30 +110,50 @@ def run_spines(
     return sums
 
 
-def _launches(
-    engine: Engine, key: int, numbers: range, plan: Launching, sums: Spines, limit: Limit
-) -> list[Paths]:
-    """Run the spines, and return those that are still running at each launch."""
-    alive, roots, spent = begin(engine.problem, key, numbers), [], 0.0
-    for launch in range(plan.trees):
-        due = plan.settling + launch * plan.gap
-        while len(behind := np.flatnonzero(alive.time < due - plan.gap / 4)):
-            if abandoned() or (spent >= limit.patience and time.monotonic() >= limit.deadline):
-                sums.stop[alive.number - numbers.start] = RUNNING
-                return []
-            moving = alive[behind]
-            segment = engine.advance(moving, key, engine.stride(len(moving)), due - moving.time)
-            rows, steps = moving.number - numbers.start, segment.end.steps - moving.steps
-            sums.steps[rows] += steps
-            spent += engine.step_work * max(steps.sum(), engine.width * steps.max())
-            sums.stop[rows[segment.stop == BLOWN_UP]] = BLOWN_UP
-            if not launch:
-                sums.cost[rows] += segment.running_cost + segment.terminal_cost
-                sums.time[rows], sums.early[rows] = segment.end.time, segment.stop
-            alive[behind] = segment.end
-            alive = alive[
-                np.isin(np.arange(len(alive)), behind[segment.stop != RUNNING], invert=True)
-            ]
-        if len(alive):
-            roots.append(alive[np.arange(len(alive))])
-    return roots
+class _Walk:
+    """The spines themselves, which fill in their own part of `sums`."""
+
+    def __init__(
+        self, engine: Engine, key: int, numbers: range, sums: Spines, limit: Limit
+    ) -> None:
+        self.engine, self.key, self.first = engine, key, numbers.start
+        self.sums, self.limit, self.spent = sums, limit, 0.0
+        self.alive = begin(engine.problem, key, numbers)
+
+    def launches(self, steering: Steering, plan: Launching) -> list[Paths]:
+        """The spines that are still running at each launch."""
+        sums, roots = self.sums, []
+        for rows, segment in self._until(plan.settling, plan.gap / 4):
+            sums.cost[rows] += segment.running_cost + segment.terminal_cost
+            sums.time[rows], sums.early[rows] = segment.end.time, segment.stop
+        # The trees give the mean from the basin, which is too long for a spine on its way out.
+        while len(self.alive) and (away := steering.read(self.alive)[0] > plan.rim).any():
+            rows, segment = self._move(away, plan.gap / 4)
+            sums.detour_cost[rows] += segment.running_cost + segment.terminal_cost
+            sums.detour_time[rows] += segment.elapsed
+        sums.is_back[self.alive.number - self.first] = 1.0
+        self.alive = replace(self.alive, time=np.full(len(self.alive), plan.settling))
+        for launch in range(plan.trees):
+            for _ in self._until(plan.settling + launch * plan.gap, plan.gap / 4):
+                pass
+            if len(self.alive):
+                roots.append(self.alive[np.arange(len(self.alive))])
+        return [] if (sums.stop == RUNNING).any() else roots
+
+    def _until(self, due: float, slack: float) -> Iterator[tuple[np.ndarray, Segment]]:
+        while (behind := self.alive.time < due - slack).any():
+            yield self._move(behind, due - self.alive.time[behind])
+
+    def _move(self, which: np.ndarray, duration: float | np.ndarray) -> tuple[np.ndarray, Segment]:
+        engine, sums, limit, moving = self.engine, self.sums, self.limit, self.alive[which]
+        segment = engine.advance(moving, self.key, engine.stride(len(moving)), duration)
+        rows, steps = moving.number - self.first, segment.end.steps - moving.steps
+        sums.steps[rows] += steps
+        self.spent += engine.step_work * max(steps.sum(), engine.width * steps.max())
+        sums.stop[rows[segment.stop == BLOWN_UP]] = BLOWN_UP
+        going = np.ones(len(which), bool)
+        self.alive[np.flatnonzero(which)], going[which] = segment.end, segment.stop == RUNNING
+        self.alive = self.alive[going]
+        if abandoned() or (self.spent >= limit.patience and time.monotonic() >= limit.deadline):
+            sums.stop[self.alive.number - self.first], self.alive = RUNNING, self.alive[:0]
+        return rows, segment

@@ -123,7 +123,8 @@ def build_learner(
     )
     loss: Loss = SegmentLoss(course)
     if atlas is not None:
-        loss = (AtlasLoss if atlas.is_complete else RefinedLoss)(course, atlas)
+        is_refined = atlas.is_worth_steering and not atlas.is_complete
+        loss = (RefinedLoss if is_refined else AtlasLoss)(course, atlas)
     elif training.loss == "terminal":
         loss = TerminalLoss(course, free_energy(pilot.cost, target.alpha))
     # Where plain paths give the answer at once, a short cycle is all that can pay.
