@@ -29,7 +29,7 @@ _POLES = {"sqrt", "div", "inverse", "log", "pow"}
 def comparison(scheme: Scheme, scales: Scales) -> tuple[int, float]:
     """How many rungs away the second scheme is, and its share of the paths."""
     if scheme.is_adaptive:
-        rate = scales.even_rate or scales.rate
+        rate = scales.step_rate
         # A default step always leaves room for a coarser one. A given one must leave more.
         limit = max(0.999, 8.01 * math.sqrt(scheme.tolerance))
         stable = scheme.method == "exact" or 4 * scheme.largest * rate <= min(limit, 1.2)

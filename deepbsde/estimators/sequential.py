@@ -44,6 +44,9 @@ _STEADY_CARRIERS = 15
 _WATCHED_STEPS = 1e7
 # A path that is cut off is a straggler if it is this many times as long as any that finished.
 _STRAGGLER = 2.0
+# Coarse paths count as lost once they have taken this many times the steps of as many fine ones,
+# or of the longest fine one with the lanes that idle beside it.
+_LOST, _IDLE_LANES = 4.0, 64
 
 
 @dataclass(frozen=True)
@@ -57,8 +60,9 @@ class Finding:
 
 
 class _CutShort(Exception):
-    def __init__(self, paths: Outcomes, tally: Tally) -> None:
+    def __init__(self, paths: Outcomes, tally: Tally, is_lost: bool) -> None:
         self.paths, self.is_blown = paths, bool((paths.stop == BLOWN_UP).any())
+        self.is_lost = is_lost
         longest = max(tally.longest, paths.steps[paths.stop >= 0].max(initial=0))
         self.has_straggler = (
             paths.steps[paths.stop == RUNNING].max(initial=0) > _STRAGGLER * longest
@@ -118,6 +122,14 @@ class Sampler:
         allowed = max(request.seconds, 0) + max(request.seconds / 2, GRACE)
         deadline = time.monotonic() + allowed - self.clock.elapsed()
         limit = Limit(deadline, 0.0 if self.last else allowed / 4)
+        if is_coarse := rung > self.rung and self._may_refine:
+            # A coarse step may leap a wall and lose its path, which must not cost the answer.
+            main = self.tally(self.rung)
+            steps = _LOST * max(main.steps / main.count * count, main.longest * _IDLE_LANES)
+            work = self.estimator.work(
+                self.engines[rung], steps, steps * main.segments / main.steps
+            )
+            limit = replace(limit, most_work=work + 1.0)
         key = stream_key(request.seed, Stream.EVALUATION, rung % 256)
         while tally.count < count:
             watched = self._to_watch(tally, count) if rung == self.rung else 0
@@ -125,7 +137,7 @@ class Sampler:
             engine, watch = self.engines[rung], watched > 0
             paths = simulate(engine, self.estimator, key, numbers, limit, watch=watch)
             if (paths.stop < 0).any():
-                raise _CutShort(paths, tally)
+                raise _CutShort(paths, tally, is_coarse and time.monotonic() < deadline)
             tally.add(paths, watched=watch)
         return tally
 
@@ -154,6 +166,9 @@ class Sampler:
                 blow_ups += cut.is_blown
                 if cut.is_blown and self._may_refine and blow_ups <= 2:
                     self._take_care()
+                    continue
+                if cut.is_lost and not cut.is_blown:
+                    self._refine(2)
                     continue
                 if self.last is None or cut.is_blown or cut.has_straggler:
                     seconds = self.clock.elapsed()

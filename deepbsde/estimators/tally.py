@@ -25,7 +25,7 @@ class Tally:
     def __init__(self, estimator: Estimator, problem: Problem, far: float = math.inf) -> None:
         self.estimator, self.problem, self.far = estimator, problem, far
         self.samples, self.weights, self.endings = Moments(), Moments(), Endings(problem)
-        self.steps = self.time = self.plain_squares = self.longest = 0.0
+        self.steps = self.segments = self.time = self.plain_squares = self.longest = 0.0
         # Paths that were watched, their steps, and the surprises in those.
         self.watched = self.watched_steps = self.surprises = 0.0
         # Paths that escaped; the stakes of those that came back; all stakes; their squares.
@@ -47,6 +47,7 @@ class Tally:
 
     def count_steps(self, paths: Outcomes, watched: bool) -> None:
         self.steps += float(paths.steps.sum())
+        self.segments += float(paths.segments.sum())
         self.time += float(paths.time.sum())
         self.longest = max(self.longest, float(paths.steps.max()))
         if watched:

@@ -24,7 +24,8 @@ from deepbsde.problems.problem import Problem
 _DRIFT_REACH = 1.5
 # The next trial aims at this strain, and is between these multiples of the last.
 _AIM, _SLOWEST, _FASTEST = 0.92, 0.55, 1.35
-_SMOOTH_LENIENCY = 1.6
+# On a line, whose steps have a shorter reach, and in more dimensions.
+_SMOOTH_LENIENCY = 1.2, 1.6
 _TINY = 1e-150
 
 
@@ -50,7 +51,7 @@ class StepController:
             self.drift = _ranges(problem.drift.output, independent)  # type: ignore[union-attr]
             # A jump has an error of order 1, and a smooth feature with the same range has less.
             has_jump = any(n.op in JUMPS for n in graph.in_order(problem.drift.output.roots))  # type: ignore[union-attr]
-            self.leniency = 1.0 if has_jump else _SMOOTH_LENIENCY
+            self.leniency = 1.0 if has_jump else _SMOOTH_LENIENCY[problem.dim > 1]
         if _varies(noise.function, 0):
             entries = noise.function.output  # type: ignore[union-attr]
             if not noise.is_diagonal:

@@ -69,7 +69,7 @@ class Engine(ABC):
             problem.compiled[key] = Parts(problem, *self.mode)
         self.parts: Parts = problem.compiled[key]
         self.frame, faces = self.parts.frame, len(self.parts.frame.faces)
-        self.rule = scheme.rule(problem.horizon, noise_order(problem.noise))
+        self.rule = scheme.rule(problem.horizon, noise_order(problem.noise), self.parts.slack)
         self.vectors = {
             "quiet": np.array(scheme.quiet[:-1] or [0.0] * problem.dim, float),
             "curvatures": np.array([*scheme.curvatures, *[0.0] * (faces + 1)], float),

@@ -22,6 +22,8 @@ from deepbsde.problems.problem import Problem
 _LEAST_NOISE = 0.02
 # Steps count as even if the short ones are within this factor of the long ones.
 _EVEN = 10.0
+# On a line the enclosures are tight, so a narrow well need not shorten the steps outside it.
+_SHARE_ON_A_LINE = 1 / 16
 
 
 @dataclass(frozen=True)
@@ -133,6 +135,7 @@ def measure(
     bounds, pulls = curvatures(problem, x[:128], t[:128], time)
 
     boundary_time, boundaries = min(duration, reach), []
+    is_line, edge_rate = local and problem.dim == 1, 0.0
     for region in [*geometry.stops, *geometry.walls]:
         level = geometry.level(region)
         nearest = level(x, t).argsort()[:64]
@@ -162,12 +165,19 @@ def measure(
             # A control will take paths where the pilot's did not go, so look along the way there.
             between = torch.lerp(near, points, torch.from_numpy(rng.random((len(near), 1))))
             rate = max(rate, float(probes.drift_rates(problem, between, when, time, rng).median()))
-    boundary_time = min(boundary_time, 1 / rate) if rate else boundary_time
+        elif is_line:
+            edge_rate = max(
+                edge_rate, float(probes.drift_rates(problem, near, when, time, rng).median())
+            )
+    edge_rate = max(edge_rate, _SHARE_ON_A_LINE * rate) if is_line else rate
+    boundary_time = min(boundary_time, 1 / edge_rate) if edge_rate else boundary_time
 
     costs = problem.running_cost(*visits.drawn(weights, 4096, rng)).abs().nanmean()
     cost_noise = float(costs) * math.sqrt(min(duration, 10 / rate if rate else math.inf))
     noises = (*quiet(problem, *usual), cost_noise)
     found = Scales(float(duration), rate, float(boundary_time), bounds, quiet=noises)
+    if is_line:
+        found = replace(found, rate_share=_SHARE_ON_A_LINE)
     if local and not is_open and _is_even(problem, visits):
         found = replace(found, even_rate=float(rates.quantile(0.95)) or None)
     return found, boundaries[: len(geometry.stops)]

@@ -94,9 +94,13 @@ class Scheme:
             growth=self.growth * math.sqrt(ratio),
         )
 
-    def rule(self, horizon: float | None, noise_order: int) -> Rule:
-        """Every threshold is such that its error is proportional to `tolerance`."""
+    def rule(self, horizon: float | None, noise_order: int, slack: float | None) -> Rule:
+        """Every threshold is such that its error is proportional to `tolerance`.
+
+        A step that is held within its reach jumps nothing, and needs only `slack` on the margin.
+        """
         root, reach = math.sqrt(self.tolerance), max(self.margin + 0.7, _FEATURE_MARGIN)
+        reach = reach if slack is None or not self.margin else self.margin + slack
         finest = self.smallest * min(self.tolerance, LOOSEST) ** 2
         return Rule(
             largest=self.largest,

@@ -39,6 +39,12 @@ class Scales:
     is_open: bool = False
     # The rate that bounds the drift everywhere, if the pilot's steps showed no feature in it.
     even_rate: float | None = None
+    # The share of `rate` that the longest step must resolve, since enclosures see to the rest.
+    rate_share: float = 1.0
+
+    @property
+    def step_rate(self) -> float:
+        return self.even_rate or self.rate * self.rate_share
 
 
 @dataclass(frozen=True)
@@ -103,7 +109,7 @@ class Simulation:
     def scheme(self, problem: Problem, scales: Scales, rtol: float) -> Scheme:
         """A first guess at the scheme whose relative bias is well below `rtol`."""
         method, rtol = self.method(problem), min(rtol, LOOSEST)
-        rate = scales.even_rate or scales.rate
+        rate = (scales.even_rate or scales.rate) if method == "euler" else scales.step_rate
         slowest = min(scales.duration / 2, 1 / rate if rate else math.inf)
         if self.dt is not None and method != "exact" and self.dt * scales.rate > 2:
             raise InputError(

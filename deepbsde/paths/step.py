@@ -23,6 +23,8 @@ FULL_SEGMENT = 0.8
 _NEAR_A_STOP, _SHORTEST_SHARE = 0.02, 1 / 32
 # A trial is at most this multiple of what the boundaries allowed last.
 _TRIAL_LEAD = 4.0
+# The deviations that a step's reach needs beyond the margin, where σ may grow on the way.
+_SLACK_IF_NOISE_VARIES = 0.4
 
 
 class Parts:
@@ -35,6 +37,11 @@ class Parts:
         self.boundary = BoundaryRule(problem, self.frame)
         self.controller = StepController(problem, is_even)
         self.has_trial = self.controller.is_needed or bool(self.boundary.enclosures)
+        # On a line, a bound on the move bounds all that a step can meet. In more dimensions the
+        # enclosures add coordinates in quadrature, which no bound on each of them would honour.
+        self.slack: float | None = None
+        if method == "heun" and problem.dim == 1 and self.controller.is_needed:
+            self.slack = _SLACK_IF_NOISE_VARIES * (problem.noise.function is not None)
         self.has_constant_cost = isinstance(problem.running_cost, Constant)
         # Only a step with no error of its own may be cut to fit a segment. Any other must keep
         # the length that the scheme gives it, or two schemes' biases would not scale together.
@@ -77,7 +84,7 @@ class Step:
     def __init__(self, xp: Arithmetic, parts: Parts, rule: Rule, vectors: dict[str, Any]) -> None:
         self.xp, self.parts, self.rule = xp, parts, rule
         self.problem, self.transition = parts.problem, parts.transition
-        self.has_constant_cost = parts.has_constant_cost
+        self.has_constant_cost, self.is_held = parts.has_constant_cost, parts.slack is not None
         self.quiet, self.curvatures, self.units = (
             vectors[name] for name in ("quiet", "curvatures", "units")
         )
@@ -152,7 +159,7 @@ class Step:
         step = xp.minimum(longest, xp.where(clear > rule.finest, clear, rule.finest))
         if parts.has_trial:
             allowed, inner, self.is_forced = parts.controller(xp, rule, at, around, self.quiet)
-            if parts.controller.drift is not None:
+            if parts.controller.drift is not None or parts.slack is not None:
                 # A coordinate with no noise can turn within a step, and so is not held to its own.
                 self.radius = xp.where(at.sigma.sizes() + 0.0 * at.x > 0, around["radius"], np.inf)
             strain = xp.maximum(xp.where(trial > rule.finest, strain, 0.0), inner)

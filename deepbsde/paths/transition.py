@@ -120,21 +120,27 @@ class Heun(Euler):
         self.extra_normals = noise.sources if self.bend else math.comb(self.probed, 2)
 
     def __call__(self, xp: Arithmetic, at: Local, h: Any, dw: Any, context: Any) -> Any:
-        x = guess = xp.keep(super().__call__(xp, at, h, dw, context))
-        if self.drift is not None:
-            # Beyond a boundary the drift may mean nothing, and the step is short anyway.
-            there, later = context.wrapped(guess), at.time + h
-            inside = context.is_inside(there, later)
-            change = xp.value(self.drift, there, later, inside) - at.drift
-            change = xp.keep(xp.where(inside, change, 0.0))
-            x = xp.moved(x, 0.5 * h, change)
-            if context.radius is not None:
-                x = self._guarded(xp, at, guess, x, change, context)
+        x = guess = xp.keep(self._held(xp, at, super().__call__(xp, at, h, dw, context), context))
         if self.bend is not None:
-            x = x + self._many_columns(xp, at, h, dw, context)
+            x = x + self._many_columns(xp, self.bend, at, h, dw, context)
         elif self.noise.function is not None:
             x = x + self._varying_noise(xp, at, h, dw, context)
-        return x
+        if self.drift is None:
+            return self._held(xp, at, x, context)
+        # Beyond a boundary the drift may mean nothing, and the step is short anyway.
+        there, later = context.wrapped(guess), at.time + h
+        inside = context.is_inside(there, later)
+        change = xp.value(self.drift, there, later, inside) - at.drift
+        change = xp.keep(xp.where(inside, change, 0.0))
+        x = self._held(xp, at, xp.moved(x, 0.5 * h, change), context)
+        return x if context.radius is None else self._guarded(xp, at, guess, x, change, context)
+
+    def _held(self, xp: Arithmetic, at: Local, x: Any, context: Any) -> Any:
+        """`x`, drawn back to what the enclosures have seen. About one step in 10,000 is."""
+        if not context.is_held:
+            return x
+        radius = xp.where(context.is_forced, np.inf, context.radius)
+        return xp.minimum(xp.maximum(x, at.x - radius), at.x + radius)
 
     def _guarded(
         self, xp: Arithmetic, at: Local, guess: Any, heun: Any, change: Any, context: Any
@@ -143,8 +149,9 @@ class Heun(Euler):
 
         That is a step at the floor, or one of the few whose noise exceeds the margin.
         """
-        move = guess - at.x
-        unsure = context.is_forced | (xp.largest(abs(move) - context.radius) > 0)
+        move, unsure, heun = guess - at.x, context.is_forced, xp.keep(heun)
+        if not context.is_held:
+            unsure = unsure | (xp.largest(abs(move) - context.radius) > 0)
 
         def cautious() -> Any:
             climb = xp.dot(change, move) * xp.dot(move, move)
@@ -183,7 +190,9 @@ class Heun(Euler):
             change = change + 0.5 * (above + below)
         return total + 0.5 * times(change, dw)
 
-    def _many_columns(self, xp: Arithmetic, at: Local, h: Any, dw: Any, context: Any) -> Any:
+    def _many_columns(
+        self, xp: Arithmetic, drift: Formula, at: Local, h: Any, dw: Any, context: Any
+    ) -> Any:
         """Terms of order 2 from two evaluations of σ, however many columns it has.
 
         With an independent copy ξ of ΔW, (ξ ΔWᵀ − ΔW ξᵀ) / √8 has the variances of the Lévy
@@ -199,7 +208,7 @@ class Heun(Euler):
         away = at.x + math.sqrt(2) * at.sigma.times(copy)
         away = away if at.drift is None else away + (2 * h) * at.drift
         far = change(context.wrapped(away), at.time + 2 * h)
-        bend = xp.keep(xp.value(self.bend, at.x, at.time))
+        bend = xp.keep(xp.value(drift, at.x, at.time))
         # Where a variance has died, its root has no slope.
         bend = xp.where(abs(bend) < np.inf, bend, 0.0)
         along = near.times(dw - math.sqrt(0.5) * copy) * (0.5 / _NUDGE)

@@ -91,12 +91,17 @@ class Limit:
     """Paths are cut short once `deadline` has passed and they have had `patience`.
 
     The first is on `time.monotonic`, and the second is in seconds of modelled work, which are the
-    same on any machine. A path is also cut after `most_segments`.
+    same on any machine. A path is also cut after `most_segments`, and all are after `most_work`.
     """
 
     deadline: float = math.inf
     patience: float = 0.0
     most_segments: float = math.inf
+    most_work: float = math.inf
+
+    def is_reached(self, work: float) -> bool:
+        is_late = work >= self.patience and time.monotonic() >= self.deadline
+        return is_late or work >= self.most_work or abandoned()
 
 
 def capped(engine: Engine, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -156,9 +161,7 @@ def roll_out(
     slots = max(rows // _ROUNDS, 4 * engine.width) if is_free else rows
     ledger = _Ledger(numbers, guide, risk, rows, problem.dim * keep_ends)
     alive, waiting, spent = begin(problem, key, range(0)), numbers, 0.0
-    while (len(alive) or waiting) and not abandoned():
-        if spent >= limit.patience and time.monotonic() >= limit.deadline:
-            break
+    while (len(alive) or waiting) and not limit.is_reached(spent):
         if waiting and len(alive) <= slots * 7 // 8:
             new, waiting = (
                 begin(problem, key, waiting[: slots - len(alive)]),

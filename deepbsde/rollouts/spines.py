@@ -7,7 +7,6 @@ which it rests for ages, and the ratio of the two counts is the mean (Hill's rel
 """
 
 import math
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -16,7 +15,6 @@ import numpy as np
 from deepbsde.paths.engine import Engine
 from deepbsde.paths.segments import BLOWN_UP, RUNNING, Paths, Rows, Segment
 from deepbsde.paths.starts import begin
-from deepbsde.paths.threads import abandoned
 from deepbsde.rollouts.single import Limit
 from deepbsde.rollouts.trees import Forest, Steering
 
@@ -154,6 +152,6 @@ class _Walk:
         going = np.ones(len(which), bool)
         self.alive[np.flatnonzero(which)], going[which] = segment.end, segment.stop == RUNNING
         self.alive = self.alive[going]
-        if abandoned() or (self.spent >= limit.patience and time.monotonic() >= limit.deadline):
+        if limit.is_reached(self.spent):
             sums.stop[self.alive.number - self.first], self.alive = RUNNING, self.alive[:0]
         return rows, segment

@@ -5,7 +5,6 @@ cost time.
 """
 
 import math
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,7 +16,6 @@ from deepbsde.networks.model import Guide, Reading, dots, finite
 from deepbsde.paths.engine import Engine
 from deepbsde.paths.segments import BLOWN_UP, RUNNING, Paths, Rows, Segment
 from deepbsde.paths.starts import begin
-from deepbsde.paths.threads import abandoned
 from deepbsde.rollouts.single import Limit, Outcomes, capped, work
 
 _WINDOW, _MOST_CHILDREN = (1 / 3, 2.5), 16
@@ -99,9 +97,7 @@ class Forest:
         """
         engine, spent = self.engine, 0.0
         slots = int(np.clip(400_000 // engine.problem.dim, 512, 8192))
-        while (len(self.alive) or len(self.waiting)) and not abandoned():
-            if spent >= limit.patience and time.monotonic() >= limit.deadline:
-                return
+        while (len(self.alive) or len(self.waiting)) and not limit.is_reached(spent):
             if len(self.waiting) and len(self.alive) < slots * 7 // 8:
                 # Trees multiply, so they are planted a few at a time.
                 room = min(slots - len(self.alive), slots // 4)
