@@ -38,11 +38,18 @@ def launch(command: str, program: str, options: argparse.Namespace) -> int:
         run_worker()
         return 0
     with hydra_app(command) as app:
-        defaults = settings_of(app.compose_config(CONFIG, [], RunMode.RUN))
+        plain = app.compose_config(CONFIG, [], RunMode.RUN)
+        defaults, name = settings_of(plain), options.config_name
         _extend_search_path(app, options.config_path, options.config_dir)
-        name, groups = options.config_name, _groups(app, options.config_name, options.overrides)
+        # Each composing takes a tenth of a second, and only a user's own files can surprise us.
+        keys = set(map(key_of, options.overrides))
+        has_own = name != CONFIG or options.config_path or options.config_dir
+        has_own = has_own or keys & {"hydra.searchpath", "hydra.mode"}
+        groups = _groups(app, name, options.overrides, None if has_own else plain)
         overrides = translate(options.overrides, options.multirun, groups)
-        sweep = options.multirun or app.get_mode(name, overrides) == RunMode.MULTIRUN
+        sweep = options.multirun or bool(
+            has_own and app.get_mode(name, overrides) == RunMode.MULTIRUN
+        )
         overrides = translate(options.overrides, sweep, groups)
         if options.cfg or options.info:
             _describe(app, name, overrides, options)
@@ -73,11 +80,11 @@ def _extend_search_path(app: Any, first: str | None, last: str | None) -> None:
     app.config_loader.repository.initialize_sources(path)
 
 
-def _groups(app: Any, name: str, arguments: list[str]) -> dict[str, bool]:
+def _groups(app: Any, name: str, arguments: list[str], known: DictConfig | None) -> dict[str, bool]:
     """Each config group on the search path, and whether the defaults list of `name` has it."""
     searched = [argument for argument in arguments if key_of(argument) == "hydra.searchpath"]
     try:
-        runtime = app.compose_config(name, searched, RunMode.RUN).hydra.runtime
+        runtime = (known or app.compose_config(name, searched, RunMode.RUN)).hydra.runtime
     except ConfigCompositionException:
         # The config needs a choice from the command line, as with `experiment: ???`.
         return {

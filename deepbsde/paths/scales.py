@@ -21,7 +21,7 @@ from deepbsde.problems.problem import Problem
 # A coordinate whose noise varies is never measured against less than this share of its usual one.
 _LEAST_NOISE = 0.02
 # Steps count as even if the short ones are within this factor of the long ones.
-_EVEN = 10.0
+_EVEN, _PLAIN_DEGREE = 10.0, 3
 # On a line the enclosures are tight, so a narrow well need not shorten the steps outside it.
 _SHARE_ON_A_LINE = 1 / 16
 
@@ -62,7 +62,13 @@ def _is_even(problem: Problem, visits: Visits) -> bool:
     assert isinstance(problem.drift, Formula)
     has_jump = any(node.op in JUMPS for node in in_order(problem.drift.output.roots))
     settled = visits[visits.states.steps > 100]
-    if problem.dim == 1 or has_jump or settled.steps.sum() < 0.9 * visits.steps.sum():
+    # On a line enclosures are tight, and worth their cost unless the drift cannot hide a feature.
+    may_hide = any(root.degree > _PLAIN_DEGREE for root in problem.drift.output.roots)
+    if (
+        (problem.dim == 1 and may_hide)
+        or has_jump
+        or settled.steps.sum() < 0.9 * visits.steps.sum()
+    ):
         return False
     trial = settled.states.trial
     short = np.quantile(trial, 0.01, weights=settled.steps, method="inverted_cdf")

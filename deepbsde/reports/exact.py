@@ -97,6 +97,13 @@ def _ball(keys: dict[str, Any], x0: np.ndarray, alpha: float) -> float | None:
 def _double_well(keys: dict[str, Any], x0: np.ndarray, alpha: float) -> float | None:
     eps, barrier, start = keys["eps"], keys["barrier"], float(x0[0])
     far = -math.sqrt(min(start, -1.0) ** 2 + math.sqrt(_FAR_UPHILL * eps / barrier))
+    if not alpha and -1 <= start < 1 and barrier < _FAR_UPHILL * eps:
+        # Scale and speed densities, by Gauss's rule on [start, 1] and on each [far, y].
+        nodes, weights = np.polynomial.legendre.leggauss(160)
+        y = start + (1 - start) * (nodes + 1) / 2
+        z = far + np.outer(y - far, nodes + 1) / 2
+        climb = barrier / eps * ((y * y - 1)[:, None] ** 2 - (z * z - 1) ** 2)
+        return float(weights * (y - far) @ np.exp(climb) @ weights) * (1 - start) / (4 * eps)
     return _passage_time(lambda x: 4 * barrier * x * (1 - x * x), eps, alpha, (far, 0), (start, 1))
 
 
