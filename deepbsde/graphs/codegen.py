@@ -66,7 +66,8 @@ class _Writer:
         if len(terms) == 1 and (lazy := self._entry_by_entry(terms[0], size, top)):
             return lazy
         out = self.builder.array(size)
-        for k in self.builder.range(0, size):
+        is_whole = len(terms) == 1 and np.array_equal(positions(terms[0].target), np.arange(size))
+        for k in self.builder.range(0, 0 if is_whole else size):
             # Unlike 0, −0 changes no number that it is added to, so the compiler drops the sum.
             out[k] = -0.0
         groups: dict[tuple[Index, ...], list[Term]] = {}
@@ -77,7 +78,8 @@ class _Writer:
                 self.compute([term.value for term in group], place)
                 for target, value in group:
                     if (position := self.position(target, place)) is not None:
-                        out[position] = out[position] + place.names[value]
+                        found = place.names[value]
+                        out[position] = found if is_whole else out[position] + found
         return Vector.of(out, size)
 
     def _entry_by_entry(self, term: Term, size: int, top: _Place) -> Vector | None:

@@ -13,8 +13,8 @@ from deepbsde.paths.scheme import Rule, Scheme
 from deepbsde.paths.step import State, Step
 from deepbsde.problems.problem import Problem
 
-# Coordinates of one batch. Its vectors then stay in a CPU's cache.
-_BATCH = 1 << 15
+# Coordinates of one batch: enough to outweigh the dispatch of a step, and few for a cache.
+_BATCH = 1 << 17
 # Finished rows step on unheeded, until the others are fewer than this share.
 _DENSE = 0.8
 

@@ -29,13 +29,15 @@ class Batchwise:
         return torch.as_tensor(value, dtype=torch.float64, device=self.device)
 
     def where(self, condition: Any, a: Any, b: Any) -> Any:
-        return torch.where(condition, self._tensor(a), self._tensor(b))
+        if isinstance(a, Tensor) or isinstance(b, Tensor):
+            return torch.where(condition, a, b)
+        return torch.where(condition, self._tensor(a), b)
 
     def minimum(self, a: Any, b: Any) -> Any:
-        return torch.minimum(self._tensor(a), self._tensor(b))
+        return self._tensor(a).clamp(max=b)
 
     def maximum(self, a: Any, b: Any) -> Any:
-        return torch.maximum(self._tensor(a), self._tensor(b))
+        return self._tensor(a).clamp(min=b)
 
     def apply(self, name: str, a: Any) -> Any:
         return getattr(torch, name)(a)

@@ -16,7 +16,7 @@ from deepbsde.paths.linear import Frame
 from deepbsde.paths.scheme import Rule
 from deepbsde.paths.segments import BLOWN_UP, RUNNING
 from deepbsde.paths.transition import Local, Sigma
-from deepbsde.problems.functions import Function, Native, is_timed, node_of
+from deepbsde.problems.functions import Function, Native, Sphere, is_timed, node_of
 from deepbsde.problems.problem import Problem
 from deepbsde.problems.regions import Region
 
@@ -100,7 +100,15 @@ class BoundaryRule:
 
     def measure(self, xp: Arithmetic, faces: list[Face], sigma: Sigma) -> list[Any]:
         """Set each face's distance, and return how fast noise moves each level."""
-        spreads = [xp.apply("sqrt", sigma.variance_of(face.gradient)) for face in faces]
+        spreads = []
+        for face, function in zip(faces, self.faces, strict=True):
+            if isinstance(function, Sphere) and sigma.noise.is_isotropic:
+                # Its level tells its slope, which spares a pass over all coordinates.
+                unit = xp.entry(xp.constant(np.array([2 * function.sign / function.radius])), 0)
+                variance = sigma.entries * sigma.entries * (1 - unit * face.level)
+            else:
+                variance = sigma.variance_of(face.gradient)
+            spreads.append(xp.apply("sqrt", variance))
         for face, spread in zip(faces, spreads, strict=True):
             # At a kink the gradient may be no number, and the level then speaks by its sign.
             face.distance = face.level / (xp.where(spread > 0, spread, 0.0) + _TINY)
