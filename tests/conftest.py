@@ -1,4 +1,4 @@
-"""Trained solutions, which are too slow to make more than once."""
+"""Fixtures that save time: trained solutions, and runs without pictures."""
 
 import pytest
 from known_answers import ellipse, interval
@@ -21,3 +21,8 @@ def trained_free_energy():
 @pytest.fixture(scope="session")
 def trained_ellipse():
     return deepbsde.solve(ellipse(), max_steps=_STEPS)
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    monkeypatch.setattr("deepbsde.cli.outputs.write_pictures", lambda *_: None)

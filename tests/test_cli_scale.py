@@ -25,15 +25,12 @@ from command_line import (
     wait_for,
 )
 
-from deepbsde.cli import outputs
 from deepbsde.cli.main import main
 
 TWO_RANKS = [*SMALL, "trainer.max_steps=300", "trainer.devices=2"]
 
 
-@pytest.fixture(autouse=True)
-def no_run_pictures(monkeypatch):
-    monkeypatch.setattr(outputs, "write_pictures", lambda *_: None)
+pytestmark = pytest.mark.usefixtures("no_pictures")
 
 
 @pytest.fixture(scope="module")

@@ -20,7 +20,7 @@ from command_line import (
 )
 from submitit.core.utils import UncompletedJobError
 
-from deepbsde.cli import outputs, signals, sweep_task
+from deepbsde.cli import signals, sweep_task
 from deepbsde.cli.main import main
 from deepbsde.errors import DeepBSDEError
 
@@ -29,9 +29,7 @@ JOB = [*SMALL, "trainer.max_steps=500", "trainer.logger=false"]
 SUBMITIT = ["-m", "hydra/launcher=submitit_local", "checkpoint_seconds=1000", "hydra.sweep.dir=."]
 
 
-@pytest.fixture(autouse=True)
-def no_pictures(monkeypatch):
-    monkeypatch.setattr(outputs, "write_pictures", lambda *_: None)
+pytestmark = pytest.mark.usefixtures("no_pictures")
 
 
 @pytest.fixture(scope="module")

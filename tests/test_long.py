@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,8 +13,12 @@ from known_answers import assert_agrees
 import deepbsde
 from deepbsde import Evaluation, InputError, without_training
 from deepbsde.estimators import long_mean
+from deepbsde.exploration.atlas import explore
 from deepbsde.networks.model import Reading
+from deepbsde.paths.pilot import run_pilot
 from deepbsde.problems.formulas import problem_from_mapping
+from deepbsde.rollouts.single import Limit
+from deepbsde.rollouts.spines import Launching
 
 THREE_HOLES = (
     "3*exp(-x^2-(y-1/3)^2) - 3*exp(-x^2-(y-5/3)^2) - 5*exp(-(x-1)^2-y^2) - 5*exp(-(x+1)^2-y^2)"
@@ -64,6 +69,40 @@ def test_a_start_on_the_barrier_waits_only_half_of_the_time(guided):
     found = guided.starting_at(0.0).estimate_mean(0.1)
     assert found.method == "branching"
     assert_agrees(found, passage(well, 0.05, 0, 1))
+
+
+class Unsteered:
+    """No control and no splitting. The basin is where x ≤ −0.6."""
+
+    guide, share, duration, is_bounded = None, 0.0, 0.1, True
+    atlas = SimpleNamespace(chart=SimpleNamespace(lag=0.1))
+
+    def read(self, paths):
+        return 1e-3 * (paths.x[:, 0] + 0.6), np.zeros(len(paths), bool), None
+
+
+def test_a_spine_on_its_way_out_does_not_wait_again():
+    # The way down from the barrier takes a third of the mean, and many spines are on it.
+    problem = line("(min(x, 1)^2 - 1)^2 - 2*max(x - 1, 0)", 0.4, stop="x >= 19")
+    truth = passage(lambda x: well(np.minimum(x, 1)) - 2 * np.maximum(x - 1, 0), 0.4, -1, 19)
+    simulation = deepbsde.Simulation()
+    scheme = simulation.scheme(problem, run_pilot(problem, simulation, 0).scales, 1e-2)
+    plan = Launching(settling=10.0, gap=1.0, trees=4, opening=0.5, closing=1.5, rim=0.0, level=0.0)
+    estimator = long_mean.LongMean("mean", "branching", steering=Unsteered(), launching=plan)
+    tally = long_mean.RateTally(estimator, problem)
+    tally.add(estimator.run(simulation.build(problem, scheme), 1, range(20_000), Limit(), False))
+    assert abs(tally.samples.mean - truth) < 4 * tally.samples.stderr < 0.08 * truth
+
+
+@pytest.mark.slow
+def test_a_level_that_jitters_is_charted_at_the_pace_of_its_progress():
+    # The fast y makes most of the level's variance in the well, but x has to cross.
+    keys = {"variables": ["x", "y", "u", "v"], "x0": [-1, 0, 0, 0], "running_cost": 1}
+    keys |= {"drift": ["4*x*(1 - x^2)", "-400*y", "-u", "-v"], "stop": "x + y >= 1.2"}
+    problem = problem_from_mapping(keys | {"sigma": [math.sqrt(0.24), 6, 0.1, 0.1]})
+    simulation = deepbsde.Simulation()
+    atlas = explore(problem, run_pilot(problem, simulation, 0), simulation, 0)
+    assert 1 / 8 < atlas.mean / passage(well, 0.12, -1, 0.6) < 8
 
 
 @pytest.mark.slow

@@ -92,7 +92,7 @@ def test_paths_that_escape_an_unbounded_stop_set_are_said_to_be_cut_short():
     escaping = {"variables": ["x", "y"], "drift": [-1, -1], "sigma": 0.3, "x0": [0, 0]}
     problem = problem_from_mapping(escaping | {"running_cost": 1, "stop": stop})
     text = words(run_figure(deepbsde.without_training(problem), result_of(CENSORED)))
-    for expected in ("1000 cut short", "5 cut short", "censored: no value", "no network"):
+    for expected in ("1000 cut short", "5 cut short", "censored: no value"):
         assert expected in text
     assert "Loss" not in text
 

@@ -2,12 +2,15 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 from known_answers import assert_right, assert_right_or_unsound, formulas, pays, plain, untraceable
 
 import deepbsde
 from deepbsde import OutsideBall, Problem, Simulation, Stop
+from deepbsde.paths.pilot import run_pilot
+from deepbsde.paths.segments import Paths
 
 # By quadrature of the scale and speed densities; the pulse by Crank–Nicolson.
 BUMP, STEEP_WALL, UNDEFINED, PULSE = 1.706381, 0.9950027, 1.309571, 0.39535
@@ -170,3 +173,17 @@ def test_euler_over_a_bump_is_right_or_not_sound(dt):
     simulation = Simulation(integrator="euler", dt=dt)
     solution = deepbsde.without_training(in_interval(potential=bump), simulation=simulation)
     assert_right_or_unsound(solution.estimate_mean(5e-2, max_seconds=2), BUMP)
+
+
+@pytest.mark.parametrize("level", ["x + y", "hypot(x + 3, y) - 3"])
+def test_even_the_coarse_scheme_does_not_leap_a_thin_slab(level):
+    slabs = [f"abs({level} - {place}) <= 0.01" for place in (-0.5, 0.5)]
+    problem, simulation = formulas("x y", stop=slabs, x0=[0, 0], **TIME), Simulation()
+    scheme = simulation.scheme(problem, run_pilot(problem, simulation, 0).scales, 2e-2).scaled(16)
+    paths = Paths.start(problem.x0, np.arange(20_000))
+    segment = simulation.build(problem, scheme).advance(paths, 0, 10_000)
+    x, y = segment.end.x.T
+    found = x + y if level == "x + y" else np.hypot(x + 3, y) - 3
+    # The boundary shift reaches 0.003 past a face. A path that leapt would take long to come back.
+    assert (segment.stop >= 0).all() and abs(found).max() <= 0.515
+    assert segment.end.time.max() < 5

@@ -9,7 +9,9 @@ import deepbsde
 from deepbsde import Estimate, InputError, OutsideBall, Problem, Simulation, without_training
 from deepbsde.estimators import sequential
 from deepbsde.estimators.estimate import recommended
+from deepbsde.paths.segments import RUNNING
 from deepbsde.problems.formulas import problem_from_mapping
+from deepbsde.reports.exact import exact_value
 
 
 @pytest.mark.parametrize("x0", [1.0, -3.0])
@@ -103,3 +105,20 @@ def test_questions_that_do_not_apply_are_refused():
         solution.estimate_free_energy()
     with pytest.raises(InputError, match="No network was trained"):
         solution.value([0.0])
+
+
+def test_a_path_that_the_coarse_scheme_loses_does_not_cost_the_answer(monkeypatch):
+    simulate, tolerances = sequential.simulate, []
+
+    def losing(engine, *arguments, **options):
+        paths = simulate(engine, *arguments, **options)
+        tolerances.append(engine.scheme.tolerance)
+        if engine.scheme.tolerance > 0.1:
+            assert arguments[-1].most_work < 10
+            paths.stop[0] = RUNNING
+        return paths
+
+    monkeypatch.setattr(sequential, "simulate", losing)
+    found = without_training(deepbsde.built_in("double_well", eps=0.5)).estimate_mean(0.05)
+    assert max(tolerances) > 0.1 and found.status == "ok"
+    assert_agrees(found, exact_value(deepbsde.built_in("double_well", eps=0.5)))

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from deepbsde.graphs import graph
 from deepbsde.graphs.graph import Node, apply, constant
-from deepbsde.networks.value import CORNER, LAYERS, TINY, ValueNetwork
+from deepbsde.networks.value import CARRY, CORNER, LAYERS, TINY, ValueNetwork
 
 
 class Ends:
@@ -77,6 +77,8 @@ class Ends:
                 stretch = apply("exp", apply("tanh", outputs[1]) * uneven)
                 z = level * scale("level_sizes", i) / scale("level_noises", i) * stretch / spread
                 survive = survive + apply("exp", log_shares[i]) * apply("erf", z)
+                if network.is_carried:
+                    z = z * (1 - CARRY * outputs[-1] * left / (level + LAYERS[1]))
                 log_shares[i] = log_shares[i] + _log_erfc(z)
             log_shares.append(apply("log", survive))
         if not network.is_logarithm:

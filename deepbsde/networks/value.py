@@ -26,6 +26,8 @@ WIDEST_SUM = 100
 TINY = 1e-12
 # The scales, as shares of a typical level, down to which a corner is resolved.
 CORNER = 1e-3
+# The typical levels by which a drift of one output carries a path within the horizon.
+CARRY = 2.0
 
 
 class Dense(nn.Module):
@@ -150,6 +152,14 @@ class ValueNetwork(nn.Module):
         alike = None not in self.costs and len(set(self.costs)) == 1
         return alike and not self.is_logarithm and not self.is_open
 
+    @property
+    def is_carried(self) -> bool:
+        """Whether the horizon's output, which a rare event leaves free, stands for a drift.
+
+        One that sweeps paths into the stop gives ψ a sharp front, far from the boundary.
+        """
+        return self.is_logarithm and len(self.costs) - 1 not in self.pinned
+
     def _meet_boundary(self, outputs: Tensor, levels: Tensor, left: Tensor | None) -> Tensor:
         nearness, pinned = (
             1 / (levels if left is None else torch.cat([levels, left], 1)),
@@ -176,6 +186,10 @@ class ValueNetwork(nn.Module):
             distance = levels * (self.level_sizes / self.level_noises) * stretch.exp()
             deviations = distance / (left * self.horizon).sqrt()
             survive = (log_share.exp() * torch.erf(deviations / math.sqrt(2))).sum(1, keepdim=True)
+            if self.is_carried:
+                deviations = deviations * (
+                    1 - CARRY * outputs[:, -1:] * left / (levels + LAYERS[1])
+                )
             reach = log_share + math.log(2) + torch.special.log_ndtr(-deviations)
             log_share = torch.cat([reach, survive.log()], dim=1)
         if self.is_logarithm:

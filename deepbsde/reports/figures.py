@@ -34,16 +34,17 @@ def run_figure(solution: Solution, result: Result) -> Figure:
     moves = problem.cost_at_start() is None
     mapped = moves and problem.dim <= _MOST_MAPPED
     answers = list(filter(None, (result.free_energy, result.mean)))
-    rows = [(len(panels.CURVES), *_CURVES)] * bool(solution.history)
+    curves = len(panels.measured_curves(solution.history))
+    rows = [(curves, *_CURVES)] * bool(curves)
     rows += [(len(answers) + 1, *_ANSWERS)]
-    rows += [(2 + bool(ensemble.control), *_MAPS)] * mapped
+    rows += [(1 + (solution.y0 is not None) + bool(ensemble.control), *_MAPS)] * mapped
     figure, grid = _in_rows(rows)
     recipe = problem.recipe or {}
     name = recipe.get("name") or recipe.get("file") or "Problem"
     title = f"{name}, dimension {problem.dim}, α = {result.alpha:g}"
     figure.suptitle(title, y=1 - 0.1 / figure.get_figheight(), parse_math=False)
 
-    if solution.history:
+    if curves:
         panels.draw_history(grid.pop(0), solution.history, ensemble.y0_meaning)
     *estimate_axes, time_axes = grid.pop(0)
     for axes, best in zip(estimate_axes, answers, strict=True):
@@ -93,9 +94,6 @@ def _draw_maps(row: list[Axes], ensemble: Ensemble) -> None:
     view = View(problem, coordinates(problem, None), extent, problem.x0)
     if ensemble.solution.y0 is not None:
         landscape.draw_value(row[0], ensemble, view)
-    else:
-        say(row[0], "no network was trained")
-        label(row[0], "Learned V")
     if ensemble.control:
         landscape.draw_control(row[-2], ensemble, view)
     path_panels.draw_paths(row[-1], view, drawn)

@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator
 
 from deepbsde.estimators.estimate import Estimate
 from deepbsde.reports import drawing
-from deepbsde.reports.drawing import BLUE, GREY, floats, label, logarithmic, say, spans_decades
+from deepbsde.reports.drawing import BLUE, GREY, floats, label, logarithmic, spans_decades
 from deepbsde.reports.names import is_comparison, is_sound
 
 CURVES = {
@@ -19,11 +19,16 @@ CURVES = {
 }
 
 
+def measured_curves(history: list[dict[str, float]]) -> list[str]:
+    """The `CURVES` that training measured. A fit to an atlas runs no paths."""
+    return [key for key in CURVES if np.isfinite(floats(row.get(key) for row in history)).any()]
+
+
 def draw_history(row: Sequence[Axes], history: list[dict[str, float]], y0: str | None) -> None:
-    """One panel for each of `CURVES`. `y0` says what Y₀ stands for, if not for the answer."""
+    """One panel for each measured curve. `y0` says what Y₀ stands for, if not for the answer."""
     steps = np.array([record["step"] for record in history])
-    for axes, (key, title) in zip(row, CURVES.items(), strict=True):
-        values = floats(record.get(key) for record in history)
+    for axes, key in zip(row, measured_curves(history), strict=True):
+        title, values = CURVES[key], floats(record.get(key) for record in history)
         known = np.isfinite(values)
         axes.plot(steps[known], values[known], ".-", color=BLUE, ms=4, linewidth=1)
         axes.xaxis.set_major_locator(MaxNLocator(4, integer=True))
@@ -31,11 +36,8 @@ def draw_history(row: Sequence[Axes], history: list[dict[str, float]], y0: str |
         axes.yaxis.set_major_formatter("{x:.6g}")
         axes.set_xlim(0, 1.04 * steps[-1])
         # A rough network can give a variance reduction of 0 or less, which is then left out.
-        if not known.any():
-            say(axes, "not measured")
-        elif (key in ("loss", "variance_reduction") and (values > 0).any()) or spans_decades(
-            values
-        ):
+        is_ratio = key in ("loss", "variance_reduction") and (values > 0).any()
+        if is_ratio or spans_decades(values):
             logarithmic(axes.yaxis)
         elif key == "path_length":
             # On an axis of its own range, the noise of a steady length looks like a wild swing.

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 
 import deepbsde
 from benchmarks.forward_flux import Case, seconds_to
@@ -19,7 +20,7 @@ CASES = {
             "eps": 0.14,
             "x0": -1,
         },
-        *("mean(u)", 0.8, 10_000),
+        *("mean(u)", 0.8, 100_000),
     ),
     "lennard_jones": Case(
         {
@@ -38,7 +39,7 @@ CASES = {
             "eps": 0.15,
             "x0": [-1, 0],
         },
-        *("x", 1.0, 10_000),
+        *("x", 1.0, 1_000_000),
     ),
 }
 ROWS = (*CASES, "well_depths")
@@ -58,7 +59,7 @@ _COLUMNS = {
 def _ours(problem: "deepbsde.Problem", rtol: float, quick: bool) -> Row:
     began = time.perf_counter()
     solution = deepbsde.solve(problem, rtol=rtol, max_steps=20 if quick else None)
-    found = solution.estimate_mean(rtol, max_seconds=1 if quick else 150)
+    found = solution.estimate_mean(rtol, max_seconds=1 if quick else None)
     row = {"value": found.value, "method": found.method, "status": found.status}
     return row | {"seconds": time.perf_counter() - began}
 
@@ -72,7 +73,9 @@ def run(options: Options) -> Iterator[Table]:
         if name in CASES:
             ours, flux = (
                 _ours(CASES[name].problem(), _RTOL, options.quick),
-                seconds_to(CASES[name], _RTOL),
+                seconds_to(
+                    replace(CASES[name], trials=2000) if options.quick else CASES[name], _RTOL
+                ),
             )
             ratio = flux["seconds"] / ours["seconds"]
             rows.append(

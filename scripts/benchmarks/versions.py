@@ -23,6 +23,7 @@ class Version:
         path = [str(self.root), str(_SCRIPTS), os.environ.get("PYTHONPATH")]
         return os.environ | {
             "PYTHONPATH": os.pathsep.join(filter(None, path)),
+            "PYTHONDONTWRITEBYTECODE": "",
             "XDG_CACHE_HOME": str(self.cache),
             "NUMBA_CACHE_DIR": str(self.cache / "numba"),
         }
