@@ -27,7 +27,7 @@ _METASTABLE, _METASTABLE_IF_INCOMPLETE = 200, 50
 # A cell is still filling if it holds less than this share of what it will.
 _FILLED = 0.1
 # A flow into the goal that grows by this factor within a survey is far from steady.
-_STILL_GROWING = 15.0
+_STILL_GROWING = 10.0
 # Over a lower barrier, splitting alone does as well as a control that must first be learned.
 _HIGH_BARRIER = 8.0
 # A path is at rest where ψ is at least this share of its top, and log ψ varies this little a lag.
