@@ -79,7 +79,7 @@ def test_a_bad_key_is_named(keys, message):
         ({"drift": lambda x: x / x}, "drift returned NaN"),
         ({"drift": lambda x: x.numpy()}, "drift must return a torch tensor, got ndarray"),
         ({"drift": lambda x: x[:, 5]}, "drift failed on a tensor of shape"),
-        ({"drift": [1, 2]}, "drift must be a function"),
+        ({"drift": [1, 2, 3]}, "drift must be a function"),
         ({"drift": torch.neg, "potential": torch.sum}, "both given"),
         ({"potential": lambda x: x.square().sum()}, r"potential must map .* returned \(\)"),
         ({"potential": lambda x: x.abs().pow(0.3).sum(dim=1)}, "gradient of potential .* NaN"),

@@ -1,5 +1,6 @@
 """A problem together with what was learned about it."""
 
+import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, overload
@@ -24,7 +25,7 @@ from deepbsde.networks.answer import Answer
 from deepbsde.networks.model import GivenZ, Guide, Model, free_energy
 from deepbsde.paths.settings import Simulation
 from deepbsde.problems import callables, checks
-from deepbsde.problems.functions import Function, value_and_gradient
+from deepbsde.problems.functions import Constant, Function, value_and_gradient
 from deepbsde.problems.problem import Problem
 
 # Points evaluated at once, which bounds the memory.
@@ -156,6 +157,8 @@ class Solution:
         self, evaluation: Evaluation | None = None, progress: Progress | None = None
     ) -> Result:
         """The mean and the free energy by every method, the outcomes, and the times' law."""
+        if not isinstance(evaluation, Evaluation | None):
+            raise InputError(f"evaluation must be as Evaluation(rtol=0.01), got {evaluation!r}")
         return evaluated(replace(experiment_of(self), progress=progress), evaluation, self.y0)
 
     def sample(
@@ -260,6 +263,12 @@ def without_training(
     )
     simulation = simulation or Simulation()
     simulation.check(problem)
+    if not problem.has_running_cost and all(cost == Constant(0.0) for cost in problem.costs):
+        warnings.warn(
+            "No cost is given but 0, so the mean is 0. Add running_cost=1 for the mean stopping "
+            "time, or cost=1 to a Stop for the probability of ending there.",
+            stacklevel=2,
+        )
     guide = None
     if control_variate is not None:
         shape = (problem.noise.sources,)

@@ -95,7 +95,7 @@ def _summarise(outcomes: list[Outcome], folder: Path, display: Display) -> None:
     rows = [
         {
             **o.swept,
-            **(tables.result_row(o.result) if o.result else {}),
+            **(tables.result_row(o.result) | tables.law_row(o.result) if o.result else {}),
             "folder": str(o.folder),
             "error": o.error,
         }

@@ -20,7 +20,7 @@ _COMMON_KEYS = """\
   problem.KEY=VALUE         one of its keys, as problem.eps=0.1 or problem.x0=[0.5,0]
   problem_file=FILE         your own problem, as formulas in YAML
   evaluate.rtol=1e-3        the relative half-width of the 95% interval to reach
-  evaluate.paths=1e5        a fixed sample size instead
+  evaluate.paths=1e5        a fixed sample size; rtol then sets only the time step
   evaluate.max_seconds=60   the time that the evaluation may take
   evaluate.samples=1000     also write this many single paths into samples.csv
   profile.end=POINT         also estimate along the line from x0 to POINT

@@ -9,7 +9,7 @@ import numpy as np
 from deepbsde.errors import InputError
 from deepbsde.estimators import samples
 from deepbsde.estimators.blocks import Clock
-from deepbsde.estimators.estimate import Evaluation
+from deepbsde.estimators.estimate import USUAL_SECONDS, Evaluation
 from deepbsde.estimators.experiment import Experiment
 from deepbsde.estimators.long_mean import plain_path_work, tune_long_mean
 from deepbsde.estimators.samples import Estimator, RareEvent
@@ -62,9 +62,12 @@ class Contest:
         self.experiment, self.pilot, self.quantity = experiment, pilot, quantity
         self.evaluation, self.share, self.problem = evaluation, share, experiment.problem
         self.rtol = evaluation.rtol or default_rtol(self.problem, pilot)
+        if evaluation.paths and not evaluation.rtol and experiment.guide is None:
+            # Steps need not be much finer than so many plain paths can tell.
+            self.rtol = max(self.rtol, min(evaluation.paths**-0.5, 5e-3))
         self.scheme = experiment.simulation.scheme(self.problem, pilot.scales, self.rtol)
         self.key = stream_key(experiment.seed, Stream.TUNING)
-        self.patience = _TUNING_SHARE * max(share, GRACE)
+        self.patience = _TUNING_SHARE * min(max(share, GRACE), USUAL_SECONDS)
         self.clock, self.lap = Clock(), 0.0
 
     def candidates(self) -> list[Candidate]:

@@ -99,7 +99,7 @@ def _run(contest: Contest, seconds: float, compare: bool) -> list[Finding]:
             findings.append(check)
         elif compare and evaluation.paths:
             findings.append(sample(candidate, 0.5))
-        elif compare:
+        elif compare and sequential.FEWEST_PATHS * candidate.tuned.path_work < _COMPARISON_SECONDS:
             paths = sequential.first_round(
                 candidate.tuned, min(contest.share / 3, _COMPARISON_SECONDS)
             )

@@ -19,7 +19,8 @@ class Evaluation:
     Attributes:
         rtol: The half-width of `ci95` to reach, relative to the value. None means 1e-3, or 5e-3
             for a probability that the pilot puts below 0.15.
-        paths: A fixed sample size, instead of running until `rtol` is met.
+        paths: A fixed sample size, instead of running until `rtol` is met. `rtol` still sets the
+            time step; without it and a network, the accuracy of so many paths does.
         max_seconds: No new paths start after this long. Those under way may finish. None means
             150, or 450 for a long mean or an event that the pilot never sees.
         method: `mc`, `cv`, `is` or `branching`, or `auto` for the one that reaches `rtol` soonest.
@@ -165,18 +166,26 @@ class Result:
             survival and Survival(**survival),
         )
 
-    def _repr_html_(self) -> str:
-        """A table, for notebooks."""
+    def _rows(self) -> list[tuple[str, ...]]:
         named = [(e.quantity.replace("_", " "), e) for e in (self.free_energy, self.mean) if e]
         for k, outcome in enumerate(self.outcomes, 1):
             named += [(f"outcome {k}: probability", outcome.probability)]
             named += [(f"outcome {k}: mean time", outcome.mean_time)]
         named += [(f"time: quantile {level}", each) for level, each in self.quantiles.items()]
-        rows = [("", "value", "95% interval", "method", "status", "")]
-        rows += [(name, *e.in_digits(), e.method, e.status, e.advice or "") for name, e in named]
+        rows = [(name, *e.in_digits(), e.method, e.status, e.advice or "") for name, e in named]
+        return [("", "value", "95% interval", "method", "status", ""), *rows]
+
+    def __str__(self) -> str:
+        rows = self._rows()
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+    def _repr_html_(self) -> str:
+        """A table, for notebooks."""
+        rows = self._rows()
         cells = (
             "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
-            for tag, row in zip(["th"] + ["td"] * len(named), rows, strict=True)
+            for tag, row in zip(["th"] + ["td"] * (len(rows) - 1), rows, strict=True)
         )
         return "<table>" + "".join(f"<tr>{row}</tr>" for row in cells) + "</table>"
 

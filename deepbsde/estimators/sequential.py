@@ -31,7 +31,7 @@ Progress = Callable[[str, int, int], None]
 
 # Seconds that paths under way always get, however small the budget.
 GRACE = 10.0
-_LARGEST_ROUND, _GROWTH, _FEWEST_PATHS = 1 << 20, 8, 32
+_LARGEST_ROUND, _GROWTH, FEWEST_PATHS = 1 << 20, 8, 32
 # Seconds of modelled work in a first round, and in any round.
 _FIRST_WORK, _ROUND_WORK = 2.0, 20.0
 # The share of the tolerance past which the bias may be worth a finer scheme, and the finest rung.
@@ -72,7 +72,7 @@ class _CutShort(Exception):
 def first_round(tuned: Tuned, seconds: float) -> int:
     """The paths that are worth running before anything is decided."""
     affordable = min(_FIRST_WORK, seconds / 4) / tuned.path_work
-    return int(max(_FEWEST_PATHS, min(affordable, tuned.least_paths)))
+    return int(max(FEWEST_PATHS, min(affordable, tuned.least_paths)))
 
 
 class Sampler:
@@ -284,7 +284,7 @@ def _paths_needed(reading: Reading, tol: float, doubt: str | None) -> float:
     # The slack covers the curvature of the map from the samples' mean to the answer.
     if interval.half_width <= 0.99 * tol:
         rough = 0 < tally.samples.carriers < _STEADY_CARRIERS and count < 8 * LEAST_PATHS
-        is_few = count < 8 * _FEWEST_PATHS
+        is_few = count < 8 * FEWEST_PATHS
         return 2 * count if is_few or (rough and interval.half_width > tol / 3) else count
     room = tol - interval.floor
     if room < tol / 4:

@@ -173,7 +173,8 @@ class _Run:
             )
         if not self.has_way_out:
             # Now and then a long step leaps a wall, into a stop set that no true path reaches.
-            ends = segment.end[segment.stop >= 0]
+            is_late = (segment.stop == len(self.problem.levels)) & bool(self.problem.horizon)
+            ends = segment.end[(segment.stop >= 0) & ~is_late]
             x, t = torch.from_numpy(ends.x), torch.from_numpy(ends.time)
             in_front = torch.ones(len(x), dtype=torch.bool)
             for wall in self.problem.walls if len(x) else ():
@@ -217,7 +218,7 @@ class _Run:
         found, boundaries = scales.measure(
             problem, visits, self.stop, (self.reach, self.change), far is not None, rng
         )
-        if not self.has_way_out and problem.horizon is None:
+        if not self.has_way_out and problem.levels and (problem.walls or not problem.horizon):
             scales.require_way_out(problem, boundaries)
         is_open = far is not None or scales.is_heavy_tailed(visits, len(self.stop))
         far = far or (FAR if problem.can_escape else math.inf)

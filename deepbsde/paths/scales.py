@@ -204,8 +204,10 @@ def require_way_out(problem: Problem, boundaries: list[Tensor]) -> None:
         if is_open.any() or not is_simple or any(map(is_timed, [level, *problem.walls])):
             return
     cause = "behind a wall of reflect" if problem.walls else "outside the range of wrap"
+    hint = " A wall is the region that paths are kept out of: x <= 0 keeps x positive."
     raise InputError(
-        f"stop: every stop set lies {cause}, so no path can stop. Move it, or add a horizon."
+        f"stop: every stop set lies {cause}, so no path can stop there. Move it, or use a horizon "
+        f"alone.{hint * bool(problem.walls)}"
     )
 
 

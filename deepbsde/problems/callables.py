@@ -12,7 +12,15 @@ from torch import Tensor
 
 from deepbsde.errors import InputError, require_number
 from deepbsde.graphs.graph import Assembly, Node
-from deepbsde.problems.functions import Constant, Formula, Function, Native, value_and_gradient
+from deepbsde.problems import checks
+from deepbsde.problems.functions import (
+    Constant,
+    Formula,
+    Function,
+    LinearDrift,
+    Native,
+    value_and_gradient,
+)
 from deepbsde.problems.tracing import Untraceable, trace
 
 Shape = tuple[int, ...]
@@ -76,6 +84,16 @@ def checked(
     return PythonFunction(key, function, timed, dtype, shape)
 
 
+def constant_drift(value: Any, dim: int) -> LinearDrift:
+    try:
+        return LinearDrift(np.zeros((dim, dim)), checks.as_point("drift", value, dim))
+    except InputError:
+        raise InputError(
+            f"drift must be a function of a tensor (n, dim), a number or {dim} of them, "
+            f"got {value!r}"
+        ) from None
+
+
 def as_cost(key: str, cost: Any, x0: np.ndarray, *, finite: bool) -> Function:
     """Read a number or a function as a cost."""
     if isinstance(cost, numbers.Real):
@@ -99,6 +117,8 @@ def differentiable(key: str, function: Any, x0: np.ndarray) -> Function:
         raise InputError(
             f"{key} must be a number that torch can differentiate with respect to x, "
             "not a comparison, a constant or a numpy result"
+            + ". For the set x <= 2, return x - 2."
+            * key.startswith(("stop", "reflect"))
         )
     return function
 

@@ -46,7 +46,7 @@ class Problem:
             one of these for each state.
         eps: ε, instead of `sigma`, for σ = √(2ε).
         calculus: `ito` or `stratonovich`.
-        drift: b, returning (n, dim). None means no drift.
+        drift: b, returning (n, dim), or a constant. None means no drift.
         potential: U, returning (n,), instead of a drift: b = −∇U. It may be a `torch.nn.Module`.
         stop: One stop set or several, each with its cost g. Where they overlap, the first wins.
         running_cost: f, a number or a function returning (n,). With f = 1, S is the exit time.
@@ -64,7 +64,7 @@ class Problem:
         sigma: Any = None,
         eps: ArrayLike | Function | None = None,
         calculus: str = "ito",
-        drift: Function | None = None,
+        drift: Function | ArrayLike | None = None,
         potential: Function | None = None,
         stop: Stop | Sequence[Stop] = (),
         running_cost: float | Function = 0.0,
@@ -111,7 +111,10 @@ class Problem:
         self.costs: list[Function] = []
         for i, each in enumerate(stops):
             if not isinstance(each, Stop):
-                raise InputError(f"stop[{i}] must be a Stop, OutsideBall or InsideBall: {each!r}")
+                raise InputError(
+                    f"stop[{i}] must be a Stop, OutsideBall or InsideBall, got {each!r}. "
+                    "Stop(lambda x: x[:, 0] - 2) stops where that level is 0 or less: at x <= 2."
+                )
             self.levels.append(self._read_level(f"stop[{i}]", each))
             self.costs.append(callables.as_cost(f"stop[{i}].cost", each.cost, x0, finite=False))
         self.horizon: float | None = None
@@ -148,6 +151,7 @@ class Problem:
             if not drift(torch.from_numpy(x0)[None]).isfinite().all():
                 raise InputError("the gradient of potential returned NaN or infinity at x0")
         elif drift is not None:
+            drift = drift if callable(drift) else callables.constant_drift(drift, dim)
             drift = self._tracer(callables.checked("drift", drift, x0, (dim,)))
         extra = []
         if (

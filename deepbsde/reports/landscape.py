@@ -28,6 +28,9 @@ def draw_value(axes: Axes, ensemble: Ensemble, view: View, time: float | None = 
             axes.plot(mesh[0], values, line, color=BLUE, label=name)
             if ensemble.is_rare and not ensemble.is_long and (values > 0).any():
                 logarithmic(axes.yaxis)
+            else:
+                # An exponent above the axis would run into the title.
+                axes.yaxis.set_major_formatter("{x:g}")
         if problem.start is not None:
             starts = problem.draw_starts(np.random.default_rng(0), 100)[:, view.shown[0]]
             across = axes.get_xaxis_transform()

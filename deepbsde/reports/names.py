@@ -26,7 +26,7 @@ def shortened(text: str, length: int = 44) -> str:
 
 
 def outcome_names(problem: Problem) -> list[str]:
-    """The condition of each stop as it was written, and then the horizon."""
+    """Each stop's name, or else its condition as it was written, and then the horizon."""
     stops = range(len(set(problem.origins)))
     names = _written_conditions(problem) or [_described(problem, k) for k in stops]
     return names + ([] if problem.horizon is None else [f"horizon, t = {problem.horizon:g}"])
@@ -52,8 +52,8 @@ def _written_conditions(problem: Problem) -> list[str]:
         return []
     stop = dict(document.from_yaml(recipe["text"], recipe["file"]).mapping("keys"))["stop"]
     items = stop.value if isinstance(stop.value, list) else [stop]
-    wheres = (i if isinstance(i.value, str) else dict(i.mapping("keys"))["where"] for i in items)
-    return [" ".join(where.text().split()) for where in wheres]
+    keys = ({"where": i} if isinstance(i.value, str) else dict(i.mapping("keys")) for i in items)
+    return [" ".join(each.get("name", each["where"]).text().split()) for each in keys]
 
 
 def _described(problem: Problem, outcome: int) -> str:

@@ -38,7 +38,7 @@ def plot_value(
         raise InputError("No network was trained, so there is no V to draw. Use solve().")
     view, time = _view(ensemble, variables, through), _time(time)
     landscape.draw_value(ax := _axes(ax), ensemble, view, time)
-    return ax
+    return _with_legend_in_sight(ax)
 
 
 def plot_control(
@@ -55,7 +55,7 @@ def plot_control(
         raise InputError("No network was trained, so there is no control to draw. Use solve().")
     view, time = _view(ensemble, variables, through), _time(time)
     landscape.draw_control(ax := _axes(ax), ensemble, view, time)
-    return ax
+    return _with_legend_in_sight(ax)
 
 
 def plot_paths(
@@ -75,7 +75,7 @@ def plot_paths(
     drawn = ensemble.trajectories(count, steered)
     view = _view(ensemble, variables, None, *(path.x for path in drawn.paths))
     path_panels.draw_paths(ax := _axes(ax), view, drawn)
-    return ax
+    return _with_legend_in_sight(ax)
 
 
 def plot_exits(
@@ -98,7 +98,7 @@ def plot_exits(
         cut = int((ends.stop < 0).sum())
     view = _view(ensemble, variables, None, samples.x[samples.outcome >= 0])
     path_panels.draw_exits(ax := _axes(ax), view, samples, cut)
-    return ax
+    return _with_legend_in_sight(ax)
 
 
 def plot_times(source: Result | Solution, ax: Axes | None = None) -> Axes:
@@ -110,19 +110,19 @@ def plot_times(source: Result | Solution, ax: Axes | None = None) -> Axes:
     if isinstance(source, Result):
         time_panel.draw_survival(ax := _axes(ax), source)
     else:
-        ensemble = _ensemble(source)
+        ensemble = _ensemble(source, "a Solution, or the Result of its evaluate()")
         time_panel.draw_simulated(ax := _axes(ax), ensemble, controlled=False)
         if ensemble.control:
             time_panel.draw_simulated(ax, ensemble, controlled=True)
     time_panel.finish(ax)
-    return ax
+    return _with_legend_in_sight(ax)
 
 
-def _ensemble(solution: Any) -> Ensemble:
+def _ensemble(solution: Any, wanted: str = "a Solution") -> Ensemble:
     if not isinstance(solution, Solution):
         raise InputError(
-            f"This picture needs a Solution, got a {type(solution).__name__}. "
-            "Make one with solve, without_training or load."
+            f"This picture needs {wanted}, and got the type {type(solution).__name__}. "
+            "Make a Solution with solve, without_training or load."
         )
     return Ensemble(solution)
 
@@ -137,6 +137,16 @@ def _view(
 
 def _time(time: float | None) -> float | None:
     return None if time is None else require_number("time", time, at_least=0)
+
+
+def _with_legend_in_sight(axes: Axes) -> Axes:
+    """Only a layout engine makes room for a legend below the axes."""
+    legend = axes.get_legend()
+    if legend is not None and axes.figure.get_layout_engine() is None:  # type: ignore[union-attr]
+        axes.legend(fontsize=8, framealpha=0.85, edgecolor="none")
+        for text in axes.get_legend().get_texts():  # type: ignore[union-attr]
+            text.set_parse_math(False)
+    return axes
 
 
 def _axes(axes: Axes | None) -> Axes:

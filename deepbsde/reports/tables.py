@@ -72,10 +72,16 @@ def _law_tables(result: Result, problem: Problem) -> list[Table | Text]:
             table.add_row(Text(shortened(name)), _leaf(o.probability), _leaf(o.mean_time))
         parts += [Text(), table]
     if any(each.value is not None for each in result.quantiles.values()):
-        table = _table("Share stopped", *(f"{float(level):.0%}" for level in result.quantiles))
+        table = _table("Share stopped", *(_level(float(level)) for level in result.quantiles))
         table.add_row("by the time", *map(_leaf, result.quantiles.values()))
         parts += [Text(), table]
+    if parts and result.mean.method == "cv":
+        parts.append(Text("\nrtol governs the mean alone. A larger evaluate.paths narrows these."))
     return parts
+
+
+def _level(share: float) -> str:
+    return f"{share:.0%}" + " (median)" * (share == 0.5)
 
 
 def _leaf(estimate: Estimate) -> str:
@@ -139,6 +145,21 @@ def result_row(result: Result) -> dict[str, Any]:
         for name, value in estimate_row(estimate).items():
             row[f"{estimate.quantity}_{name}".removesuffix("_value")] = value
     return row
+
+
+def law_row(result: Result) -> dict[str, Any]:
+    """The outcomes and the quantiles, under names such as `outcome1_probability_ci95_low`."""
+    leaves = {
+        f"outcome{k}_{name}": leaf
+        for k, outcome in enumerate(result.outcomes, 1)
+        for name, leaf in vars(outcome).items()
+    }
+    leaves |= {f"quantile{level}": leaf for level, leaf in result.quantiles.items()}
+    return {
+        f"{name}_{part}".removesuffix("_value"): estimate_row(leaf)[part]
+        for name, leaf in leaves.items()
+        for part in ("value", "ci95_low", "ci95_high", "status")
+    }
 
 
 def profile_rows(starts: np.ndarray, estimates: Sequence[Estimate]) -> list[dict[str, Any]]:

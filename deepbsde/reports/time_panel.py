@@ -4,9 +4,11 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from deepbsde.estimators.estimate import Result
-from deepbsde.reports.drawing import BLUE, GREEN, RED, label, logarithmic, say, spans_decades
+from deepbsde.reports.drawing import BLUE, GREEN, GREY, RED, label, logarithmic, say, spans_decades
 from deepbsde.reports.ensemble import Ensemble
 from deepbsde.reports.names import is_sound
+
+_SMALL_FALL = 0.3
 
 
 def draw_survival(axes: Axes, result: Result) -> None:
@@ -56,7 +58,12 @@ def finish(axes: Axes) -> None:
             logarithmic(axes.xaxis)
         else:
             axes.set_xlim(left=0)
-        axes.set_ylim(0, 1.03)
+        # Where most paths run until a horizon, all that happens before it is near the top.
+        fall = 1 - running[time < time.max()].min(initial=1.0)
+        axes.set_ylim((1 - 1.4 * fall, 1 + 0.05 * fall) if 0 < fall < _SMALL_FALL else (0, 1.03))
+        if not fall:
+            text = f"no path stopped before t = {time.max():g}"
+            axes.text(0.5, 0.5, text, ha="center", color=GREY, transform=axes.transAxes)
     is_high = bool(curves) and curves[0][1][len(curves[0][1]) // 2 - 1] > 0.75
     corner = "lower left" if is_high else "upper right"
     label(axes, "Stopping times", "time", "share of paths still running", legend=corner)

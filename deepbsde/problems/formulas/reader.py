@@ -21,6 +21,7 @@ from deepbsde.problems.noise import Noise, constant_noise, varying_noise
 from deepbsde.problems.problem import Problem, trial_starts
 from deepbsde.problems.stops import Horizon, Stop
 
+_STOP_KEYS = ("where", "cost", "name")
 _OPTIONAL = (
     *("parameters", "drift", "potential", "sigma", "eps", "calculus"),
     *("stop", "horizon", "reflect", "wrap", "features"),
@@ -224,7 +225,9 @@ class _Reader:
         stops = []
         for item in _items(entry):
             is_short = isinstance(item.value, str)
-            fields = {"where": item} if is_short else item.fields(("where", "cost"), ("where",))
+            fields = {"where": item} if is_short else item.fields(_STOP_KEYS, ("where",))
+            if "name" in fields:
+                fields["name"].text("a name, such as correct")
             cost = self.cost(fields.get("cost"))
             stops.append([Stop(level, cost) for level in self.levels(fields["where"])])
         return stops
