@@ -139,7 +139,7 @@ def _solved(chart: Chart, found: Survey) -> Atlas | None:
     if is_long:
         order = np.argsort(-weights)
         basin = order[: 1 + np.searchsorted(np.cumsum(weights[order]), _BASIN)]
-        killed[basin] = _ALPHA * chart.lag / chart.relaxation
+        killed[basin] = _ALPHA * found.lag / chart.relaxation
     # The diagonal is a sum of what leaves, since 1 less what stays would lose the small chances.
     diagonal = np.bincount(sources, chances * (leaves | stopped), n) + killed
     entries = (-chances[leaves], (sources[leaves], targets[leaves]))
@@ -150,7 +150,7 @@ def _solved(chart: Chart, found: Survey) -> Atlas | None:
     if is_long:
         start = weights * killed / (weights @ killed)
         visits = factors.solve(start, "T").clip(min=0)
-        mean = chart.lag * float(visits.sum() / (start @ psi))
+        mean = found.lag * float(visits.sum() / (start @ psi))
         unsettled = float((visits / visits.sum() - weights / _FILLED).clip(min=0).sum())
     if not (usable := psi > 1e-280).any():
         return None

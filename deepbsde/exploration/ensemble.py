@@ -33,7 +33,8 @@ class Survey:
 
     Walkers went `counts` times from the cells `sources` to `targets`, and earned `rewards`.
     `states` are a sample of them, and `weights` the last ones of the `cells`. The flow into the
-    goal was `growth` times as large in the last quarter of all moves as in the second.
+    goal was `growth` times as large in the last quarter of all moves as in the second. A usual
+    move took the time `lag`, which whole steps make differ from the chart's.
     """
 
     sources: np.ndarray
@@ -44,6 +45,7 @@ class Survey:
     cells: np.ndarray
     weights: np.ndarray
     growth: float
+    lag: float
 
 
 def survey(engine: Engine, pilot: Pilot, chart: Chart, key: int) -> Survey | None:
@@ -85,6 +87,7 @@ def survey(engine: Engine, pilot: Pilot, chart: Chart, key: int) -> Survey | Non
         samples[len(samples) // 2 - 1] = samples[len(samples) // 2 - 1][: 800 * (len(samples) < 3)]
         flows.append(float(weights @ np.where(sound, reward, 0.0)))
         flux = max(0.9 * flux, flows[-1] / (reward.max() or 1.0))
+        lag = float(np.average(segment.elapsed, weights=weights))
         weights = weights[going]
 
         spent = engine.step_work * (segment.end.steps - segment.start.steps).sum()
@@ -109,7 +112,8 @@ def survey(engine: Engine, pilot: Pilot, chart: Chart, key: int) -> Survey | Non
     sums = np.bincount(which, counts), np.bincount(which, rewards)
     quarters = [float(part.sum()) for part in np.array_split(np.array(flows), 4)]
     growth = quarters[3] / (quarters[1] + 1e-300)
-    return Survey(pairs >> _SHIFT, pairs & (2 * STOPPED - 1), *sums, states, cells, totals, growth)
+    ends = pairs >> _SHIFT, pairs & (2 * STOPPED - 1)
+    return Survey(*ends, *sums, states, cells, totals, growth, lag)
 
 
 def _resampled(
