@@ -2,7 +2,7 @@
 
 import sys
 
-from deepbsde.cli.main import main
+from deepbsde.cli.main import run_process
 
 if __name__ == "__main__":
-    sys.exit(main(["train", *sys.argv[1:]], script=sys.argv[0]))
+    run_process(["train", *sys.argv[1:]], script=sys.argv[0])

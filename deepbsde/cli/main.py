@@ -42,6 +42,13 @@ def main(argv: list[str] | None = None, script: str | None = None) -> int:
         return stop.exit_code
 
 
+def run_process(argv: list[str] | None = None, script: str | None = None) -> NoReturn:
+    """`main`, for a process that does nothing else."""
+    codes = startup.ending_quickly()
+    codes.append(main(argv, script))
+    sys.exit(codes[0])
+
+
 def _dispatch(command: str, arguments: list[str], program: str) -> int:
     if command in ("-h", "--help"):
         print(usage.overview())

@@ -1,8 +1,10 @@
 """What a command does to its own process to start and end sooner. The library does none of it."""
 
+import atexit
 import contextlib
 import ctypes
 import gc
+import os
 import sys
 from collections.abc import Iterator
 
@@ -29,3 +31,20 @@ def keep_memory() -> None:
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         for option, size in _ALLOCATOR.items():
             mallopt(option, size)
+
+
+def ending_quickly() -> list[int]:
+    """Spare the process the taking apart of torch, if an exit code is put into the list.
+
+    Python first waits for its threads, and runs the exit handlers that are registered later.
+    """
+    codes: list[int] = []
+
+    def end() -> None:
+        with contextlib.suppress(OSError, ValueError, IndexError):
+            sys.stdout.flush()
+            sys.stderr.flush()
+            os._exit(codes[0])
+
+    atexit.register(end)
+    return codes

@@ -37,7 +37,9 @@ def new_figure(width: float, height: float) -> Figure:
 
 def save_figure(figure: Figure, path: Path) -> None:
     """Write `figure` whole or not at all, in the format that the suffix names."""
-    write_atomically(path, lambda file: figure.savefig(file, format=path.suffix[1:]))
+    # The usual compression takes a tenth of a short run's picture, and saves little.
+    options: dict[str, Any] = {"pil_kwargs": {"compress_level": 2}} if path.suffix == ".png" else {}
+    write_atomically(path, lambda file: figure.savefig(file, format=path.suffix[1:], **options))
 
 
 def label(axes: Axes, title: str, x: str = "", y: str = "", legend: str = "best") -> None:

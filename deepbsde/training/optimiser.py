@@ -54,14 +54,15 @@ def _direction(state: dict[str, Any], gradient: Tensor) -> Tensor:
 
     if count > 10:
         # One wild batch would otherwise swell the second moments and stall training for long.
-        usual = (state["square"].sum() / (1 - _MEMORY**count)).sqrt() + 1e-15
-        gradient = gradient * (_WILD * usual / (gradient.norm() + 1e-30)).clamp(max=1)
+        usual = (float(state["square"].sum()) / (1 - _MEMORY**count)) ** 0.5 + 1e-15
+        if (norm := float(torch.linalg.vector_norm(gradient))) > _WILD * usual:
+            gradient = gradient * (_WILD * usual / norm)
     both = torch.stack([gradient, state["mean"].lerp_(gradient, 1 - _MOMENTUM)])
     both = both if left is None else left.T @ both
     rotated, mean = both if right is None else both @ right
     square = state["square"].lerp_(rotated * rotated, 1 - _MEMORY)
     # The floor keeps rounding noise, in directions that no gradient has, from becoming steps.
-    size = (square + (1e-10 * square.mean() + 1e-30)).sqrt_()
+    size = (square + (1e-10 * float(square.sum()) / square.numel() + 1e-30)).sqrt_()
     direction = (mean / size).mul_((1 - _MEMORY**count) ** 0.5 / (1 - _MOMENTUM**count))
     direction = direction.clamp_(-3, 3) if left is None else left @ direction.clamp_(-3, 3)
     direction = direction if right is None else direction @ right.T

@@ -9,8 +9,9 @@ import deepbsde
 from benchmarks.measuring import Row
 from deepbsde.api.solution import Solution
 from deepbsde.estimators.estimate import Evaluation
-from deepbsde.paths.pilot import WIDTH_IN_STDERRS
 
+# As in the package, where each version that runs this file keeps it in another module.
+_WIDTH_IN_STDERRS = 2.35
 # A problem remembers its last pilot. Other seeds keep a timed run from getting that for nothing.
 _WARM_UP_SEED, _PLAIN_SEED = 1, 2
 
@@ -57,7 +58,7 @@ def _to_accuracy(solution: Solution, method: str, rtol: float, seconds: float) -
     row |= {"rtol": rtol, "extrapolated": row["width"] > rtol, "measured_seconds": row["seconds"]}
     if row["extrapolated"]:
         # The measured width holds a noisy estimate of the bias, so the usual multiple is steadier.
-        growth = (WIDTH_IN_STDERRS * row["stderr"] / (rtol * abs(row["value"]))) ** 2
+        growth = (_WIDTH_IN_STDERRS * row["stderr"] / (rtol * abs(row["value"]))) ** 2
         row["seconds"] += row["sampling_seconds"] * max(growth - 1, 0)
     return row
 
