@@ -13,8 +13,10 @@ from deepbsde.estimators.moments import Moments
 from deepbsde.paths import noise
 from deepbsde.paths.batched import TorchEngine
 from deepbsde.paths.fused import FusedEngine
+from deepbsde.paths.pilot import run_pilot
 from deepbsde.paths.scheme import Scheme
 from deepbsde.paths.segments import Paths
+from deepbsde.paths.settings import Simulation
 
 DRIFT, START, PAYOFF = ["y - x", "0.5 - y"], [0.7, 0.4], "x**2*y**2 + x**3 + x*y + y**2"
 # No two of these columns commute.
@@ -104,3 +106,14 @@ def test_three_schemes_show_their_order(order, ratio):
 def test_noise_alone_does_not_deny_convergence():
     three = (moments(mean, 1.0) for mean in (0.0, 2.0, 4.0))
     assert measured_order(*three, 16) == 0.5
+
+
+def test_the_coarse_scheme_shows_the_error_of_a_corner_in_full():
+    rim = "x^2 + y^2 >= 1"
+    keys = {"sigma": math.sqrt(2), "running_cost": 1, "reflect": rim, "x0": [0, 0]}
+    problem, simulation = formulas("x y", stop=f"{rim} and x >= cos(0.2)", **keys), Simulation()
+    middle = simulation.scheme(problem, run_pilot(problem, simulation, 0).scales, 2e-2)
+    paths = Paths.start(problem.x0, np.arange(40_000))
+    times = simulation.build(problem, middle.scaled(4)).advance(paths, 0, 10**6).end.time
+    # The narrow-escape time is 2.55425, and `middle` itself is 0.0145 ± 0.001 short of it.
+    assert 2.55425 - times.mean() > 4 * 0.0145

@@ -166,7 +166,7 @@ class BoundaryRule:
         for face in faces[1:]:
             second = xp.minimum(second, xp.maximum(nearest, abs(face.distance)))
             nearest = xp.minimum(nearest, abs(face.distance))
-        return xp.maximum(xp.minimum(rule.corner * second * second, rule.smallest), rule.finest)
+        return xp.maximum(xp.minimum(rule.corner * second * second, rule.smallest), rule.in_corner)
 
     def _to_seam(self, xp: Arithmetic, rule: Rule, at: Local, k: int) -> Any:
         """A function that differs between the ends of a period jumps where they meet."""

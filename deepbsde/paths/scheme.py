@@ -21,6 +21,7 @@ class Rule(NamedTuple):
     largest: Any
     smallest: Any
     finest: Any
+    in_corner: Any
     floor: Any
     growth: Any
     margin: Any
@@ -106,6 +107,8 @@ class Scheme:
             largest=self.largest,
             smallest=self.smallest,
             finest=finest,
+            # Unlike `finest`, this leaves an error, which a coarse scheme must show in full.
+            in_corner=self.smallest * min(self.tolerance, 1.0) ** 2,
             floor=min(self.floor or 1e-6 * finest, self.smallest),
             growth=self.growth,
             margin=self.margin,
