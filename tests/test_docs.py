@@ -25,6 +25,13 @@ def test_the_python_tutorial_runs(tmp_path, monkeypatch, capsys):
     assert estimates == ["ok"] * 6
 
 
+def test_the_python_example_of_the_readme_runs(capsys):
+    exec(blocks("../README.md", "python")[0], {"__name__": "readme"})
+    name, value, *_, status = capsys.readouterr().out.splitlines()[1].split()
+    # The chance of ruin, by the reflection principle.
+    assert (name, float(value), status) == ("mean", pytest.approx(0.07332, rel=0.04), "ok")
+
+
 @pytest.mark.slow
 def test_the_file_tutorial_runs(tmp_path):
     (tmp_path / "tilted.yaml").write_text(blocks("tutorial.md", "yaml")[0])
