@@ -13,7 +13,7 @@ from deepbsde.estimators.candidates import Candidate, Contest
 from deepbsde.estimators.estimate import SECONDS_IF_SLOW, USUAL_SECONDS, Estimate, Evaluation
 from deepbsde.estimators.experiment import Experiment
 from deepbsde.estimators.sequential import Finding, Sampler
-from deepbsde.estimators.verdicts import Request
+from deepbsde.estimators.verdicts import BY_STAGES, Request
 from deepbsde.networks.model import Guide
 from deepbsde.paths.pilot import is_long, is_unseen, run_pilot
 from deepbsde.paths.threads import serial_torch
@@ -114,6 +114,12 @@ def _run(contest: Contest, seconds: float, compare: bool) -> list[Finding]:
             found = replace(
                 found, estimate=replace(found.estimate, status="unreliable", advice=advice)
             )
+    basins = [
+        text for c in (*others, winner) if (text := getattr(c.tuned.estimator, "unsettled", ""))
+    ]
+    if basins and found.estimate.status == "censored":
+        advice = f"No method ended its paths in time. {basins[0]} {BY_STAGES}"
+        found = replace(found, estimate=replace(found.estimate, advice=advice))
     return sorted([*findings, found], key=lambda each: each.estimate.method != "mc")
 
 

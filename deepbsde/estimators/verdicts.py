@@ -12,7 +12,7 @@ from deepbsde.paths.settings import Scales, Simulation
 from deepbsde.problems.problem import Problem
 from deepbsde.rollouts.single import Outcomes
 
-_BY_STAGES = "Make that basin a stop set, and ask about each stage of the way on its own."
+BY_STAGES = "Make that basin a stop set, and ask about each stage of the way on its own."
 
 
 @dataclass(frozen=True)
@@ -113,7 +113,7 @@ def _shorter_steps(request: Request) -> str:
 def _cure_for_doubt(request: Request, reading: Reading) -> str:
     estimator = reading.main.estimator
     if estimator.method == "branching" and getattr(estimator, "unsettled", None):
-        return _BY_STAGES
+        return BY_STAGES
     if estimator.method == "branching":
         cure = "Allow more time, or give features that describe progress"
         return cure + ("." if request.is_trained else ", or train a network to steer the paths.")
@@ -134,11 +134,6 @@ def censored(request: Request, estimator: Estimator, paths: Outcomes, seconds: f
         advice = (
             f"{blown} of {len(paths)} paths ran off to infinity or met a NaN. Check that the drift "
             "and the stop sets confine them and are defined where they go, or lower dt."
-        )
-    elif estimator.steering is not None and request.problem.has_running_cost:
-        advice = (
-            f"{cut.sum()} of {len(paths)} groups of trees had not ended when time ran out. Raise "
-            f"evaluate.max_seconds, unless they wait in a second basin. If so: {_BY_STAGES}"
         )
     else:
         advice = (
