@@ -94,7 +94,7 @@ def test_paths_that_escape_an_unbounded_stop_set_are_said_to_be_cut_short():
     text = words(run_figure(deepbsde.without_training(problem), result_of(CENSORED)))
     for expected in ("1000 cut short", "5 cut short", "censored: no value"):
         assert expected in text
-    assert "Loss" not in text
+    assert "Loss" not in text and "Learned V" not in text
 
 
 def test_a_start_on_the_boundary():

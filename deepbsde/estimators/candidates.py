@@ -26,7 +26,7 @@ from deepbsde.paths.pilot import (
     is_long,
     is_unseen,
 )
-from deepbsde.paths.scheme import Scheme
+from deepbsde.paths.scheme import LOOSEST, Scheme
 from deepbsde.rollouts.single import Refresh, work
 from deepbsde.rollouts.trees import Steering
 
@@ -186,7 +186,7 @@ class Contest:
 
     def _scheme_for(self, atlas: Atlas) -> Scheme:
         simulation = self.experiment.simulation
-        rtol = min(self.rtol, 2e-2) / max(1.0, atlas.barrier / _USUAL_BARRIER)
+        rtol = min(self.rtol, LOOSEST) / max(1.0, atlas.barrier / _USUAL_BARRIER)
         scheme = simulation.scheme(self.problem, self.pilot.scales, rtol)
         if simulation.dt is not None or not scheme.is_adaptive:
             return scheme

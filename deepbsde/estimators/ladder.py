@@ -110,10 +110,12 @@ class Ladder:
         if _differ(main.samples, other.samples):
             if gap > 0:
                 middle = self.extend(rung + gap // 2, max(wanted, main.count // 2))
-                three, span = (main, middle, other), ratio
+                second, third, span = middle, other, ratio
             else:
-                three, span = (main, other, self.extend(rung + 2 * gap, wanted)), ratio**2
-            order = measured_order(*(t.samples for t in three), span, self.plausible)  # type: ignore[call-arg,arg-type]
+                second, third, span = other, self.extend(rung + 2 * gap, wanted), ratio**2
+            order = measured_order(
+                main.samples, second.samples, third.samples, span, self.plausible
+            )
         ratio **= order or (1.0 if self.smooth else _ORDER_IF_ROUGH)
         interval = Interval.of(main.samples, other.samples, ratio, main.cut_off)
         return Reading(main, other, gap, ratio, order, interval, middle)
