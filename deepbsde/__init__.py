@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from deepbsde.api.loading import load
+    from deepbsde.api.samples import Samples
     from deepbsde.api.solution import Solution, without_training
     from deepbsde.api.solving import solve
+    from deepbsde.engines.simulation import Simulation
     from deepbsde.errors import DeepBSDEError, DivergenceError, InputError
-    from deepbsde.estimators.draws import Samples
-    from deepbsde.estimators.estimate import Estimate, Evaluation, Outcome, Result, Survival
-    from deepbsde.paths.settings import Simulation
     from deepbsde.problems.catalogue import built_in, load_problem
     from deepbsde.problems.problem import Problem
     from deepbsde.problems.stops import Horizon, InsideBall, OutsideBall, Stop
     from deepbsde.reports.plots import plot_control, plot_exits, plot_paths, plot_times, plot_value
+    from deepbsde.results import Estimate, Evaluation, Outcome, Result, Survival
     from deepbsde.training.settings import Training
 
 __all__ = [
@@ -54,7 +54,7 @@ __all__ = [
 # From light to heavy: a name is taken from the first module that has it.
 _MODULES = (
     "errors",
-    "estimators.estimate",
+    "results",
     "training.settings",
     "problems.stops",
     "problems.problem",

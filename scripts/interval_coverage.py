@@ -25,8 +25,8 @@ from rich.progress import track
 from rich.table import Column, Table
 
 import deepbsde
-from deepbsde.estimators.estimate import Estimate
-from deepbsde.paths.threads import thread_count
+from deepbsde.results import Estimate
+from deepbsde.threads import thread_count
 
 # The share of seeds that must hit. A true 95% interval falls short in 1 of 87 studies of 100.
 LEAST_HITS = 0.9

@@ -13,8 +13,8 @@ def main() -> None:
     began, spent = time.perf_counter(), []
     from deepbsde.api import solution
     from deepbsde.cli.main import main as command
-    from deepbsde.estimators.endings import Endings
     from deepbsde.reports import time_panel
+    from deepbsde.statistics.endings import Endings
 
     def timed(function: Callable[..., Any]) -> Callable[..., Any]:
         def wrapper(*arguments: Any) -> Any:

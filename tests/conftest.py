@@ -25,4 +25,4 @@ def trained_ellipse():
 
 @pytest.fixture
 def no_pictures(monkeypatch):
-    monkeypatch.setattr("deepbsde.cli.outputs.write_pictures", lambda *_: None)
+    monkeypatch.setattr("deepbsde.cli.runs.outputs.write_pictures", lambda *_: None)

@@ -19,8 +19,8 @@ from torch import nn
 
 import deepbsde
 from deepbsde import InputError, Problem, Stop, without_training
-from deepbsde.paths.scheme import Scheme
-from deepbsde.paths.segments import RUNNING, Paths
+from deepbsde.integrators.scheme import Scheme
+from deepbsde.integrators.segments import RUNNING, Paths
 
 POINTS = np.linspace(-0.8, 0.8, 7)[:, None]
 # With the drift −x and eps = 1 in (−1, 1), ψ = exp((x² − 1) / 2) solves ψ″ − xψ′ = ψ, so α = 1.

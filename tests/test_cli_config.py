@@ -10,11 +10,11 @@ from hydra.types import RunMode
 from omegaconf import OmegaConf
 
 import deepbsde
-from deepbsde.cli.checked_job import check_job
-from deepbsde.cli.job import flattened, make_job
+from deepbsde.cli.config.checked_job import check_job
+from deepbsde.cli.config.job import flattened, make_job
+from deepbsde.cli.config.overrides import translate
 from deepbsde.cli.launch import hydra_app
 from deepbsde.cli.main import main
-from deepbsde.cli.overrides import translate
 from deepbsde.cli.usage import CONFIG
 from deepbsde.problems.catalogue import BUILT_IN
 

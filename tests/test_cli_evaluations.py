@@ -10,9 +10,9 @@ import pytest
 import torch
 from command_line import DISC, SMALL, result, run, start, summary, wait_until
 
-from deepbsde.cli import outputs
 from deepbsde.cli.main import main
-from deepbsde.estimators.tally import Tally
+from deepbsde.cli.runs import outputs
+from deepbsde.statistics.tally import Tally
 
 DISC_ROUNDS = [*DISC[:3], "evaluate.rtol=0.004", "trainer.logger=false"]
 RACE = """\

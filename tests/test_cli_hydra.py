@@ -10,8 +10,8 @@ import pytest
 import yaml
 from command_line import DISC, SMALL, agrees, result, run, signal_at, start, summary
 
-from deepbsde.cli import outputs
 from deepbsde.cli.main import main
+from deepbsde.cli.runs import outputs
 
 GLOBAL = "# @package _global_\n"
 FILES = {

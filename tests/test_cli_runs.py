@@ -11,8 +11,8 @@ from command_line import ROUGH, SMALL, agrees, result, run, same_weights, signal
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import deepbsde
-from deepbsde.cli import outputs, stages
 from deepbsde.cli.main import main
+from deepbsde.cli.runs import outputs, stages
 
 # Long enough to pass the end of an epoch, where Lightning's counters turn over.
 JOB = [*SMALL, "alpha=0.5", "trainer.max_steps=300"]

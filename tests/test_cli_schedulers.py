@@ -20,8 +20,9 @@ from command_line import (
 )
 from submitit.core.utils import UncompletedJobError
 
-from deepbsde.cli import signals, sweep_task
+from deepbsde.cli import signals
 from deepbsde.cli.main import main
+from deepbsde.cli.parallel import sweep_task
 from deepbsde.errors import DeepBSDEError
 
 JOB = [*SMALL, "trainer.max_steps=500", "trainer.logger=false"]
@@ -86,7 +87,7 @@ def test_two_ranks_outlive_signals_to_the_whole_job_and_stop_with_the_sweep(tmp_
     keys = [*SMALL, "trainer.max_steps=100000", "training.stop_early=false", "trainer.devices=2"]
     process, folder = start("train", *SUBMITIT, *keys, cwd=tmp_path), tmp_path / "0"
     wait_for(folder / "checkpoint.pt", process)
-    (rank,) = workers(tmp_path, "deepbsde.cli.worker_rank")
+    (rank,) = workers(tmp_path, "deepbsde.cli.parallel.worker_rank")
     (job,) = workers(tmp_path, "submitit.core._submit")
     for pid, number in [(rank, signal.SIGTERM), (rank, signal.SIGUSR2), (job, signal.SIGTERM)]:
         os.kill(pid, number)

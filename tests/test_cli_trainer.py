@@ -13,8 +13,9 @@ from tensorboard.plugins import base_plugin
 from tensorboard.plugins.hparams import backend_context
 
 import deepbsde
-from deepbsde.cli import job, outputs
+from deepbsde.cli.config import job
 from deepbsde.cli.main import main
+from deepbsde.cli.runs import outputs
 
 ENDLESS = [*SMALL, "training.stop_early=false", "trainer.max_steps=100000"]
 

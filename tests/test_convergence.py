@@ -10,10 +10,10 @@ import scipy.special
 from known_answers import DEVIATIONS, SKEW_SIGMA, assert_mean, interval
 
 import deepbsde
-from deepbsde.paths.fused import FusedEngine
-from deepbsde.paths.noise import normals
-from deepbsde.paths.scheme import Scheme
-from deepbsde.paths.segments import Paths
+from deepbsde.engines.fused import FusedEngine
+from deepbsde.integrators.normals import normals
+from deepbsde.integrators.scheme import Scheme
+from deepbsde.integrators.segments import Paths
 from deepbsde.problems.formulas import problem_from_mapping
 from deepbsde.problems.functions import LinearDrift
 

@@ -8,15 +8,15 @@ import torch
 from known_answers import SKEW_SIGMA, interval
 
 import deepbsde
+from deepbsde.engines import fused
+from deepbsde.engines.fused import FusedEngine
+from deepbsde.engines.torch_engine import TorchEngine
+from deepbsde.integrators.scheme import Scheme
+from deepbsde.integrators.segments import BLOWN_UP, RUNNING, Paths
 from deepbsde.networks.model import GivenZ
-from deepbsde.paths import fused
-from deepbsde.paths.batched import TorchEngine
-from deepbsde.paths.fused import FusedEngine
-from deepbsde.paths.scheme import Scheme
-from deepbsde.paths.segments import BLOWN_UP, RUNNING, Paths
-from deepbsde.paths.threads import thread_count
 from deepbsde.problems.formulas import problem_from_mapping
 from deepbsde.rollouts.single import Limit, Refresh, roll_out
+from deepbsde.threads import thread_count
 
 KEY = 11
 ENGINES = [FusedEngine, TorchEngine]

@@ -18,7 +18,7 @@ from known_answers import (
 
 import deepbsde
 from deepbsde import Evaluation, Simulation, without_training
-from deepbsde.estimators.moments import Moments
+from deepbsde.statistics.moments import Moments
 
 
 @pytest.mark.parametrize("integrator", ["euler", "heun", "exact"])

@@ -11,7 +11,7 @@ from command_line import signal_at
 from known_answers import interval
 
 import deepbsde
-from deepbsde.paths import threads
+from deepbsde import threads
 
 
 def solve():

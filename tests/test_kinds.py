@@ -9,12 +9,12 @@ import deepbsde
 from deepbsde import Simulation, Training
 from deepbsde.api.solution import with_model
 from deepbsde.api.solving import prepare
-from deepbsde.paths.batched import TorchEngine
-from deepbsde.paths.fused import FusedEngine
-from deepbsde.paths.pilot import run_pilot
-from deepbsde.paths.segments import RUNNING
-from deepbsde.paths.starts import begin
-from deepbsde.problems.starts import Distribution
+from deepbsde.engines.fused import FusedEngine
+from deepbsde.engines.starts import begin
+from deepbsde.engines.torch_engine import TorchEngine
+from deepbsde.integrators.segments import RUNNING
+from deepbsde.pilot.pilot import run_pilot
+from deepbsde.problems.starts import TorchLaw
 
 
 @pytest.fixture(scope="module", params=KINDS)
@@ -40,7 +40,7 @@ def test_the_engines_agree_path_by_path(kind):
     paths = begin(problem, 0, range(64))
     for _ in range(6):
         u = rng.normal(size=(len(paths), problem.noise.sources))
-        a, b = (engine.advance(paths, 1, 4, u=u, watch=True) for engine in engines)
+        a, b = (engine.advance(paths, 1, 4, u=u, spot_check=True) for engine in engines)
         np.testing.assert_array_equal(a.stop, b.stop)
         for field in ("elapsed", "running_cost", "terminal_cost", "dw", "surprises"):
             np.testing.assert_allclose(getattr(a, field), getattr(b, field), 1e-5, 1e-5)
@@ -75,7 +75,7 @@ def test_a_saved_solution_opens_whole(kind, tmp_path):
     with torch.inference_mode():
         z = after.z(paths.x, paths.time)
     np.testing.assert_allclose(z, before.z(paths.x, paths.time), rtol=1e-6, atol=1e-9)
-    if isinstance(blank.problem.start, Distribution):
+    if isinstance(blank.problem.start, TorchLaw):
         # Such a law is an object of the user's, so estimates need the problem again.
         after = deepbsde.load(tmp_path, problem=blank.problem)
     scheme = Simulation().scheme(blank.problem, pilot.scales, 2e-2)

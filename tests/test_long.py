@@ -12,13 +12,13 @@ from known_answers import assert_agrees
 
 import deepbsde
 from deepbsde import Evaluation, InputError, without_training
-from deepbsde.estimators import long_mean
-from deepbsde.exploration.atlas import explore
+from deepbsde.exploration.markov_model import explore
 from deepbsde.networks.model import Reading
-from deepbsde.paths.pilot import run_pilot
+from deepbsde.pilot.pilot import run_pilot
 from deepbsde.problems.formulas import problem_from_mapping
+from deepbsde.rollouts.basin_runs import Launching
 from deepbsde.rollouts.single import Limit
-from deepbsde.rollouts.spines import Launching
+from deepbsde.strategies import long_mean
 
 THREE_HOLES = (
     "3*exp(-x^2-(y-1/3)^2) - 3*exp(-x^2-(y-5/3)^2) - 5*exp(-(x-1)^2-y^2) - 5*exp(-(x+1)^2-y^2)"
@@ -75,14 +75,14 @@ class Unsteered:
     """No control and no splitting. The basin is where x ≤ −0.6."""
 
     guide, share, duration, is_bounded = None, 0.0, 0.1, True
-    atlas = SimpleNamespace(chart=SimpleNamespace(lag=0.1))
+    markov = SimpleNamespace(chart=SimpleNamespace(lag=0.1))
 
     def read(self, paths):
         return 1e-3 * (paths.x[:, 0] + 0.6), np.zeros(len(paths), bool), None
 
 
 def test_a_spine_on_its_way_out_does_not_wait_again():
-    # The way down from the barrier takes a third of the mean, and many spines are on it.
+    # The way down from the barrier takes a third of the mean, and many runs are on it.
     problem = line("(min(x, 1)^2 - 1)^2 - 2*max(x - 1, 0)", 0.4, stop="x >= 19")
     truth = passage(lambda x: well(np.minimum(x, 1)) - 2 * np.maximum(x - 1, 0), 0.4, -1, 19)
     simulation = deepbsde.Simulation()
@@ -101,8 +101,8 @@ def test_a_level_that_jitters_is_charted_at_the_pace_of_its_progress():
     keys |= {"drift": ["4*x*(1 - x^2)", "-400*y", "-u", "-v"], "stop": "x + y >= 1.2"}
     problem = problem_from_mapping(keys | {"sigma": [math.sqrt(0.24), 6, 0.1, 0.1]})
     simulation = deepbsde.Simulation()
-    atlas = explore(problem, run_pilot(problem, simulation, 0), simulation, 0)
-    assert 1 / 8 < atlas.mean / passage(well, 0.12, -1, 0.6) < 8
+    markov = explore(problem, run_pilot(problem, simulation, 0), simulation, 0)
+    assert 1 / 8 < markov.mean / passage(well, 0.12, -1, 0.6) < 8
 
 
 @pytest.mark.slow

@@ -8,9 +8,9 @@ import pytest
 import scipy.stats
 from known_answers import DEVIATIONS, assert_mean
 
+from deepbsde.integrators.normals import BLOCK, Stream, normals, philox, stream_key
 from deepbsde.lanes.builder import WIDTH, Builder
 from deepbsde.lanes.machine import Routine
-from deepbsde.paths.noise import BLOCK, Stream, normals, philox, stream_key
 
 KEY = stream_key(0, Stream.EVALUATION)
 

@@ -6,7 +6,7 @@ import pytest
 from known_answers import assert_right, assert_right_or_unsound, formulas, pays, plain
 
 import deepbsde
-from deepbsde.estimators import sequential
+from deepbsde.statistics import sequential
 
 
 def sphere():

@@ -8,15 +8,14 @@ import pytest
 import sympy
 from known_answers import DEVIATIONS, formulas
 
-from deepbsde.estimators.interval import LEAST_ORDER, measured_order
-from deepbsde.estimators.moments import Moments
-from deepbsde.paths import noise
-from deepbsde.paths.batched import TorchEngine
-from deepbsde.paths.fused import FusedEngine
-from deepbsde.paths.pilot import run_pilot
-from deepbsde.paths.scheme import Scheme
-from deepbsde.paths.segments import Paths
-from deepbsde.paths.settings import Simulation
+from deepbsde.engines.fused import FusedEngine
+from deepbsde.engines.simulation import Simulation
+from deepbsde.engines.torch_engine import TorchEngine
+from deepbsde.integrators.scheme import Scheme
+from deepbsde.integrators.segments import Paths
+from deepbsde.pilot.pilot import run_pilot
+from deepbsde.statistics.interval import LEAST_ORDER, measured_order
+from deepbsde.statistics.moments import Moments
 
 DRIFT, START, PAYOFF = ["y - x", "0.5 - y"], [0.7, 0.4], "x**2*y**2 + x**3 + x*y + y**2"
 # No two of these columns commute.
@@ -56,10 +55,10 @@ def test_the_weak_order_with_a_varying_sigma(sources, order, monkeypatch):
     count = sources + min(math.comb(sources, 2), sources) * (order == 2)
     grid = np.array(list(itertools.product(range(5), repeat=count)))
 
-    def normals(key, numbers, steps, count, first=0):
+    def on_grid(key, numbers, steps, count, first=0):
         return nodes[grid[numbers]][:, sources * bool(first) :][:, :count]
 
-    monkeypatch.setattr(noise, "normals", normals)
+    monkeypatch.setattr("deepbsde.integrators.normals.normals", on_grid)
     terms, steps, errors = expansion(columns), [2e-3, 1e-3, 5e-4], []
     for dt in steps:
         paths = Paths.start(problem.x0, np.arange(len(grid)))

@@ -9,9 +9,9 @@ from known_answers import assert_agrees, interval
 
 import deepbsde
 from deepbsde import Horizon, InputError, OutsideBall, Problem, Simulation, Stop, built_in
-from deepbsde.paths.fused import FusedEngine
-from deepbsde.paths.scheme import Scheme
-from deepbsde.paths.segments import Paths
+from deepbsde.engines.fused import FusedEngine
+from deepbsde.integrators.scheme import Scheme
+from deepbsde.integrators.segments import Paths
 from deepbsde.problems.functions import LinearDrift
 
 

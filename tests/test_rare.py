@@ -16,14 +16,14 @@ from known_answers import (
 
 import deepbsde
 from deepbsde import Horizon, Problem, without_training
-from deepbsde.estimators.samples import FreeEnergy, Mean
+from deepbsde.engines.fused import FusedEngine
+from deepbsde.engines.torch_engine import TorchEngine
+from deepbsde.integrators.scheme import Scheme
 from deepbsde.networks.model import GivenZ
-from deepbsde.paths.batched import TorchEngine
-from deepbsde.paths.fused import FusedEngine
-from deepbsde.paths.scheme import Scheme
 from deepbsde.problems.formulas import problem_from_mapping
 from deepbsde.problems.functions import LinearDrift
 from deepbsde.rollouts.single import Refresh, roll_out
+from deepbsde.statistics.estimator import FreeEnergy, Mean
 
 KEY, REFRESH = 3, Refresh(0.1, 8)
 

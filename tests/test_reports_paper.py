@@ -13,7 +13,7 @@ from known_answers import DEVIATIONS, assert_mean
 import deepbsde
 from deepbsde.cli import reproduce
 from deepbsde.errors import DivergenceError
-from deepbsde.paths.scheme import Scheme
+from deepbsde.integrators.scheme import Scheme
 from deepbsde.reports.paper import exit_times, experiments, rarity, variates
 from deepbsde.reports.paper.controls import DISC, run_shifted
 from deepbsde.reports.paper.presets import PRESETS, ExitTimes, Pathology, Preset, Rarity

@@ -9,8 +9,8 @@ from known_answers import assert_right, assert_right_or_unsound, formulas, pays,
 
 import deepbsde
 from deepbsde import OutsideBall, Problem, Simulation, Stop
-from deepbsde.paths.pilot import run_pilot
-from deepbsde.paths.segments import Paths
+from deepbsde.integrators.segments import Paths
+from deepbsde.pilot.pilot import run_pilot
 
 # By quadrature of the scale and speed densities; the pulse by Crank–Nicolson.
 BUMP, STEEP_WALL, UNDEFINED, PULSE = 1.706381, 0.9950027, 1.309571, 0.39535

@@ -7,7 +7,7 @@ from known_answers import assert_right, formulas, interval_z, plain
 
 import deepbsde
 from deepbsde import InputError, OutsideBall, Problem, Stop
-from deepbsde.paths.starts import begin
+from deepbsde.engines.starts import begin
 
 
 def from_start(x0):

@@ -7,11 +7,11 @@ from known_answers import assert_agrees, interval, interval_z
 
 import deepbsde
 from deepbsde import Estimate, InputError, OutsideBall, Problem, Simulation, without_training
-from deepbsde.estimators import sequential
-from deepbsde.estimators.estimate import recommended
-from deepbsde.paths.segments import RUNNING
+from deepbsde.integrators.segments import RUNNING
 from deepbsde.problems.formulas import problem_from_mapping
 from deepbsde.reports.exact import exact_value
+from deepbsde.results import recommended
+from deepbsde.statistics import sequential
 
 
 @pytest.mark.parametrize("x0", [1.0, -3.0])

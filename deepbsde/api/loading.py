@@ -11,13 +11,13 @@ from torch import nn
 
 from deepbsde.api.solution import Solution, with_model, without_training
 from deepbsde.api.storage import SOLUTION_FILE, SOLUTION_FORMAT, Learned
+from deepbsde.engines.simulation import Simulation
 from deepbsde.errors import InputError
 from deepbsde.files import load_tensors
 from deepbsde.graphs.packing import unpack
 from deepbsde.networks.model import Model, UserNetwork
 from deepbsde.networks.targets import target_from
 from deepbsde.networks.value import ValueNetwork, upgraded
-from deepbsde.paths.settings import Simulation
 from deepbsde.problems.catalogue import rebuild
 from deepbsde.problems.functions import Formula, Function
 from deepbsde.problems.noise import Noise

@@ -10,23 +10,22 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from deepbsde.api import storage
+from deepbsde.api import samples, storage
+from deepbsde.api.samples import Samples
 from deepbsde.api.storage import Learned
+from deepbsde.engines.simulation import Simulation
 from deepbsde.errors import InputError, require_integer, require_number
-from deepbsde.estimators import draws
-from deepbsde.estimators.choice import estimate
-from deepbsde.estimators.distribution import summarise
-from deepbsde.estimators.draws import Samples
-from deepbsde.estimators.estimate import USUAL_SECONDS, Estimate, Evaluation, Result, recommended
-from deepbsde.estimators.experiment import Experiment
-from deepbsde.estimators.sequential import Progress
-from deepbsde.estimators.slow_law import slow_law
 from deepbsde.networks.answer import Answer
 from deepbsde.networks.model import GivenZ, Guide, Model, free_energy
-from deepbsde.paths.settings import Simulation
+from deepbsde.planning.plan import estimate
 from deepbsde.problems import callables, checks
 from deepbsde.problems.functions import Constant, Function, value_and_gradient
 from deepbsde.problems.problem import Problem
+from deepbsde.results import USUAL_SECONDS, Estimate, Evaluation, Result, recommended
+from deepbsde.statistics.distribution import summarise
+from deepbsde.statistics.sequential import Progress
+from deepbsde.strategies.experiment import Experiment
+from deepbsde.strategies.exponential_law import slow_law
 
 # Points evaluated at once, which bounds the memory.
 _CHUNK = 8192
@@ -189,7 +188,7 @@ class Solution:
             require_number(*pair, above=0)
             for pair in (("rtol", rtol), ("max_seconds", max_seconds))
         )
-        return draws.draw(experiment_of(self, seed), count, controlled, *limits)
+        return samples.draw(experiment_of(self, seed), count, controlled, *limits)
 
     def profile(
         self,

@@ -8,13 +8,13 @@ from typing import Any
 from torch import nn
 
 from deepbsde.api.solution import Solution, with_model, without_training
+from deepbsde.engines.simulation import Simulation
 from deepbsde.errors import require_integer, require_number
-from deepbsde.exploration.atlas import explore
-from deepbsde.paths.pilot import run_pilot
-from deepbsde.paths.settings import Simulation
-from deepbsde.paths.threads import serial_torch
+from deepbsde.exploration.markov_model import explore
+from deepbsde.pilot.pilot import run_pilot
 from deepbsde.problems.problem import Problem
-from deepbsde.training.fit import build_learner, choose_target
+from deepbsde.threads import serial_torch
+from deepbsde.training.assembly import build_learner, choose_target
 from deepbsde.training.learner import Learner
 from deepbsde.training.settings import Training
 from deepbsde.training.trainer import Narrator, fit, make_trainer
@@ -74,8 +74,8 @@ def prepare(
         return "x0 is on or beyond a boundary, so there is nothing to train."
     with serial_torch():
         pilot = run_pilot(problem, simulation, seed)
-        atlas = functools.partial(explore, problem, pilot, simulation, seed)
-        target = choose_target(problem, pilot, blank.alpha, training, atlas, checkpoint)
+        markov = functools.partial(explore, problem, pilot, simulation, seed)
+        target = choose_target(problem, pilot, blank.alpha, training, markov, checkpoint)
         if not pilot.stopped and not target.risk:
             return (
                 f"None of {len(pilot.stop)} pilot paths stopped, and exploring found no slow way "

@@ -10,7 +10,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from deepbsde.estimators.experiment import Experiment
 from deepbsde.files import write_atomically
 from deepbsde.graphs.packing import pack
 from deepbsde.networks.model import Model
@@ -20,6 +19,7 @@ from deepbsde.problems.noise import Noise
 from deepbsde.problems.problem import Problem
 from deepbsde.problems.snapshots import snapshot
 from deepbsde.problems.tracing import Untraceable, trace
+from deepbsde.strategies.experiment import Experiment
 
 SOLUTION_FILE, SOLUTION_FORMAT = "solution.pt", 2
 

@@ -22,13 +22,15 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from deepbsde.cli import folders, process_group, schema, stages
-from deepbsde.cli.checked_job import check_job
-from deepbsde.cli.job import Job, make_job, settings_of
-from deepbsde.cli.overrides import key_of, quoted, suggestion, translate
-from deepbsde.cli.sweep import run_sweep
+from deepbsde.cli.config import schema
+from deepbsde.cli.config.checked_job import check_job
+from deepbsde.cli.config.job import Job, make_job, settings_of
+from deepbsde.cli.config.overrides import key_of, quoted, suggestion, translate
+from deepbsde.cli.parallel import process_group
+from deepbsde.cli.parallel.sweep import run_sweep
+from deepbsde.cli.parallel.worker_rank import run_worker
+from deepbsde.cli.runs import folders, stages
 from deepbsde.cli.usage import CONF, CONFIG
-from deepbsde.cli.worker_rank import run_worker
 from deepbsde.errors import DeepBSDEError, InputError
 
 

@@ -18,7 +18,7 @@ _UNSUPPORTED = {
 }
 
 
-class _Parser(argparse.ArgumentParser):
+class _Arguments(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. Settings are written key=value; see --help.")
 
@@ -63,7 +63,7 @@ def _dispatch(command: str, arguments: list[str], program: str) -> int:
     if command not in usage.COMMANDS:
         raise InputError(f"{command!r} is not a command. There are {', '.join(usage.COMMANDS)}.")
 
-    parser = _Parser(add_help=False, allow_abbrev=False)
+    parser = _Arguments(add_help=False, allow_abbrev=False)
     parser.add_argument("overrides", nargs="*")
     parser.add_argument("-h", "--help", action="store_true")
     parser.add_argument("-m", "--multirun", action="store_true")

@@ -31,7 +31,7 @@ Figures:
 
 
 @dataclass(frozen=True)
-class Request:
+class Selection:
     preset: str
     figures: list[int]
     out: Path | None
@@ -57,7 +57,7 @@ def main(argv: list[str]) -> int:
         return stop.exit_code
 
 
-def parse(argv: list[str]) -> Request:
+def parse(argv: list[str]) -> Selection:
     given: dict[str, str] = {}
     for argument in argv:
         key, _, value = argument.partition("=")
@@ -75,7 +75,7 @@ def parse(argv: list[str]) -> Request:
     figures = given["figures"].strip("[]").split(",") if "figures" in given else known
     if not seed.isdecimal():
         raise InputError(f"seed must be a whole number, 0 or more, got {seed!r}")
-    return Request(
+    return Selection(
         require_choice("preset", given.get("preset", "paper"), PRESETS),
         sorted({int(require_choice("each of figures", f.strip(), known)) for f in figures}),
         Path(given["out"]).expanduser() if "out" in given else None,
@@ -108,7 +108,7 @@ def _new_folder(parent: Path, name: str) -> Path:
             folder = parent / f"{name}-{next(repeats)}"
 
 
-def _run(request: Request, folder: Path) -> int:
+def _run(request: Selection, folder: Path) -> int:
     began, failed = time.monotonic(), []
 
     def announce(text: str) -> None:

@@ -1,5 +1,5 @@
 """Find every route to a rare stop with no network and no control.
 
-`chart` cuts the space into cells, `ensemble` spreads walkers over them, and `atlas` solves the
-Markov chain of their moves for each cell's importance.
+`bins` cuts the space into cells, `weighted_ensemble` spreads walkers over them, and `markov_model`
+solves the Markov chain of their moves for each cell's importance.
 """

@@ -10,7 +10,7 @@ from deepbsde.graphs.graph import Node, apply, constant
 from deepbsde.networks.value import CARRY, CORNER, LAYERS, TINY, ValueNetwork
 
 
-class Ends:
+class BoundaryTerms:
     """The features before the perceptron and V after it, as functions of one vector.
 
     That vector holds the *readings*: each stop's level, each wall's, each corner's two faces and

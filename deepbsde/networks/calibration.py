@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from deepbsde.integrators import probes
 from deepbsde.networks.value import ValueNetwork
-from deepbsde.paths import probes
-from deepbsde.paths.pilot import Pilot
+from deepbsde.pilot.pilot import Pilot
 from deepbsde.problems.functions import Function, is_timed, value_and_gradient
 from deepbsde.problems.problem import Problem
 

@@ -14,13 +14,13 @@ from torch import Tensor, nn
 from deepbsde.graphs import codegen, graph
 from deepbsde.graphs.derivatives import gradient
 from deepbsde.graphs.graph import Assembly, Node, constant
+from deepbsde.integrators.segments import Paths
 from deepbsde.lanes import maths
 from deepbsde.lanes.builder import WIDTH, Builder, Lane, Memory
 from deepbsde.lanes.machine import Routine
 from deepbsde.lanes.vectors import Vector, product
-from deepbsde.networks.boundary_graph import Ends, scales_of
+from deepbsde.networks.boundary_graph import BoundaryTerms, scales_of
 from deepbsde.networks.value import Dense, ValueNetwork
-from deepbsde.paths.segments import Paths
 from deepbsde.problems.functions import Native
 from deepbsde.problems.problem import Problem
 
@@ -102,7 +102,7 @@ class _Learned(torch.autograd.Function):
 class _Recorder:
     def __init__(self, network: ValueNetwork) -> None:
         self.network, self.b, self.dim = network, Builder(), len(network.center)
-        self.ends, self.tables = Ends(network), {}  # type: ignore[var-annotated]
+        self.ends, self.tables = BoundaryTerms(network), {}  # type: ignore[var-annotated]
         self.layers = _layers(network)
         # The record's first row is the slope in the saturation. Then each layer has rows for its
         # inputs, with a 1 for the bias, and for the slopes of V in its outputs.

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from deepbsde.integrators.segments import Paths
 from deepbsde.networks.compiled import SLOPES, VALUE, CompiledNetwork
-from deepbsde.networks.targets import FreeEnergy, Target
+from deepbsde.networks.targets import FreeEnergyTarget, Target
 from deepbsde.networks.value import ValueNetwork
-from deepbsde.paths.segments import Paths
 from deepbsde.problems.functions import Function, is_timed
 from deepbsde.problems.problem import Problem
 
@@ -60,7 +60,7 @@ class GivenZ:
 
     @property
     def target(self) -> Target:
-        return FreeEnergy(self.risk)
+        return FreeEnergyTarget(self.risk)
 
     def read(self, paths: Paths) -> Reading:
         arguments = (paths.x, paths.time) if is_timed(self.function) else (paths.x,)

@@ -25,8 +25,8 @@ class Target(ABC):
     label: ClassVar[str]
     # Whether V is the logarithm of the answer.
     is_logarithm: ClassVar[bool] = False
-    # Whether V is fitted to an atlas. If not, it is learned from segments, and Γ with it.
-    is_charted: ClassVar[bool] = False
+    # Whether V is fitted to a Markov model. If not, it is learned from segments, and Γ with it.
+    is_fitted: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -66,7 +66,7 @@ class Target(ABC):
         return 1.0
 
 
-class FreeEnergy(Target):
+class FreeEnergyTarget(Target):
     """V = −log E[exp(−αS)] / α, which is the mean at α = 0."""
 
     name, label = "free_energy", "Y0"
@@ -85,7 +85,7 @@ class FreeEnergy(Target):
         return max(abs(y0), 0.1 * size)
 
 
-class RareEvent(Target):
+class RareEventTarget(Target):
     """V = −log E[S], for a terminal cost that few paths earn."""
 
     name, label = "rare_event", "−log E[S]"
@@ -124,13 +124,13 @@ class RareEvent(Target):
         return 1 + z.square().sum(1) * elapsed
 
 
-class ChartedEvent(RareEvent):
-    name, is_charted = "charted_event", True
+class FittedEventTarget(RareEventTarget):
+    name, is_fitted = "charted_event", True
 
 
 @dataclass(frozen=True)
-class LongWait(ChartedEvent):
-    """V = −log ψ, the guide to a mean of about `mean`. `Atlas` says what ψ is."""
+class LongMeanTarget(FittedEventTarget):
+    """V = −log ψ, the guide to a mean of about `mean`. `MarkovModel` says what ψ is."""
 
     mean: float
     name, label = "long_wait", "−log ψ"
@@ -149,6 +149,7 @@ class LongWait(ChartedEvent):
 def target_from(stored: dict[str, Any]) -> Target:
     """The target whose name and fields were stored."""
     kinds: dict[str, type[Target]] = {
-        kind.name: kind for kind in (FreeEnergy, RareEvent, ChartedEvent, LongWait)
+        kind.name: kind
+        for kind in (FreeEnergyTarget, RareEventTarget, FittedEventTarget, LongMeanTarget)
     }
     return kinds[stored["name"]](**{key: v for key, v in stored.items() if key != "name"})

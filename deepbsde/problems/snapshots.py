@@ -12,7 +12,7 @@ from deepbsde.problems.callables import PythonFunction, as_formula
 from deepbsde.problems.functions import Constant, Formula, Function, LinearDrift, Sphere
 from deepbsde.problems.noise import Noise
 from deepbsde.problems.problem import Problem
-from deepbsde.problems.starts import Samples
+from deepbsde.problems.starts import EmpiricalLaw
 from deepbsde.problems.stops import Horizon, Stop
 from deepbsde.problems.tracing import Untraceable
 
@@ -20,7 +20,7 @@ from deepbsde.problems.tracing import Untraceable
 def snapshot(problem: Problem) -> dict[str, Any] | None:
     """None if a part has no graph, or if the start is drawn from a torch distribution."""
     start, points = problem.start, torch.from_numpy(problem.x0).repeat(8, 1)
-    if not (start is None or isinstance(start, Samples)):
+    if not (start is None or isinstance(start, EmpiricalLaw)):
         return None
     try:
         costs = [

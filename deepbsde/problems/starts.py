@@ -22,7 +22,7 @@ class Start(ABC):
         """Independent starts (count, dim), which depend on `rng` alone."""
 
 
-class Samples(Start):
+class EmpiricalLaw(Start):
     """Rows that are equally likely."""
 
     def __init__(self, rows: np.ndarray) -> None:
@@ -32,7 +32,7 @@ class Samples(Start):
         return self.rows[rng.integers(len(self.rows), size=count)]
 
 
-class Distribution(Start):
+class TorchLaw(Start):
     def __init__(self, law: torch.distributions.Distribution) -> None:
         self.law = law
 
@@ -61,10 +61,10 @@ def as_start(value: Any) -> Start | np.ndarray:
         shape = tuple(value.batch_shape + value.event_shape)
         if len(shape) > 1:
             raise InputError(f"x0 must be a distribution of states, but draws the shape {shape}")
-        return Distribution(value)
+        return TorchLaw(value)
     array = np.atleast_1d(as_array("x0", value))
     if array.ndim > 2 or not array.size:
         raise InputError(
             f"x0 must be a list of numbers, or samples (n, dim), got shape {array.shape}"
         )
-    return Samples(array) if array.ndim == 2 else array
+    return EmpiricalLaw(array) if array.ndim == 2 else array

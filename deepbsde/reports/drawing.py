@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 from numpy.typing import ArrayLike
 
-from deepbsde.estimators.estimate import Estimate
 from deepbsde.files import write_atomically
+from deepbsde.results import Estimate
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
 RED, BLUE, GREEN = "#D55E00", "#0072B2", "#009E73"

@@ -10,14 +10,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from deepbsde.api.solution import Solution, experiment_of
+from deepbsde.engines.engine import Engine
 from deepbsde.errors import InputError
-from deepbsde.networks.targets import LongWait
-from deepbsde.paths.engine import Engine
-from deepbsde.paths.noise import Stream, stream_key
-from deepbsde.paths.pilot import Pilot, run_pilot
-from deepbsde.paths.segments import Paths, Segment
-from deepbsde.paths.threads import serial_torch
+from deepbsde.integrators.normals import Stream, stream_key
+from deepbsde.integrators.segments import Paths, Segment
+from deepbsde.networks.targets import LongMeanTarget
+from deepbsde.pilot.pilot import Pilot, run_pilot
 from deepbsde.rollouts.single import Limit, Outcomes, Refresh, roll_out
+from deepbsde.threads import serial_torch
 
 _RTOL = 1e-2
 # Paths whose ends are drawn, and the most coordinates that they may have together.
@@ -46,7 +46,7 @@ class Ensemble:
         self.solution, self.problem = solution, solution.problem
         guide = experiment_of(solution).guide
         logarithm = guide.target if guide and guide.target.is_logarithm else None
-        self.is_rare, self.is_long = logarithm is not None, isinstance(logarithm, LongWait)
+        self.is_rare, self.is_long = logarithm is not None, isinstance(logarithm, LongMeanTarget)
         self.y0_meaning = logarithm.label if logarithm else None
         self.control = guide if guide and guide.risk else None
         # A small fixed step would spend all the work on the first instants.

@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from deepbsde.api.solution import Solution
-from deepbsde.estimators.estimate import Estimate, Result
 from deepbsde.problems.problem import Problem
 from deepbsde.reports import drawing, landscape, panels, path_panels, time_panel
 from deepbsde.reports.drawing import BLUE, GREEN, GREY, RED, floats, label, say, spans_decades
@@ -17,6 +16,7 @@ from deepbsde.reports.ensemble import Ensemble
 from deepbsde.reports.exact import exact_value
 from deepbsde.reports.names import is_sound, quantity_name
 from deepbsde.reports.view import View, coordinates
+from deepbsde.results import Estimate, Result
 
 _CURVE_POINTS = 41
 # Beyond this dimension, two variables that nobody chose say too little.

@@ -7,7 +7,7 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 
-from deepbsde.paths.segments import Paths
+from deepbsde.integrators.segments import Paths
 from deepbsde.reports.drawing import BLUE, GREEN, RED, floats, label, logarithmic, plain_numbers
 from deepbsde.reports.ensemble import Ensemble
 from deepbsde.reports.view import View

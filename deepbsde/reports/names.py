@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from deepbsde.estimators.estimate import Estimate
 from deepbsde.problems.formulas import document
 from deepbsde.problems.functions import Constant, Sphere
 from deepbsde.problems.problem import Problem
+from deepbsde.results import Estimate
 
 _COMPARISON = "A short run for comparison"
 

@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from deepbsde.estimators.estimate import Estimate
 from deepbsde.reports import drawing
 from deepbsde.reports.drawing import BLUE, GREY, floats, label, logarithmic, spans_decades
 from deepbsde.reports.names import is_comparison, is_sound
+from deepbsde.results import Estimate
 
 CURVES = {
     "loss": "Loss",
@@ -20,7 +20,7 @@ CURVES = {
 
 
 def measured_curves(history: list[dict[str, float]]) -> list[str]:
-    """The `CURVES` that training measured. A fit to an atlas runs no paths."""
+    """The `CURVES` that training measured. A fit to a Markov model runs no paths."""
     return [key for key in CURVES if np.isfinite(floats(row.get(key) for row in history)).any()]
 
 

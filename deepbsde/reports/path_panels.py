@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from matplotlib.axes import Axes
 
-from deepbsde.estimators.draws import Samples
+from deepbsde.api.samples import Samples
 from deepbsde.reports.drawing import SERIES, label, say
 from deepbsde.reports.ensemble import Trajectories
 from deepbsde.reports.names import outcome_names, shortened

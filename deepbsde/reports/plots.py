@@ -9,14 +9,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
+from deepbsde.api.samples import Samples, samples_of
 from deepbsde.api.solution import Solution
 from deepbsde.errors import InputError, require_integer, require_number
-from deepbsde.estimators.draws import Samples, samples_of
-from deepbsde.estimators.estimate import Result
 from deepbsde.problems.checks import as_point
 from deepbsde.reports import landscape, path_panels, time_panel
 from deepbsde.reports.ensemble import Ensemble
 from deepbsde.reports.view import Variables, View, coordinates
+from deepbsde.results import Result
 
 
 def plot_value(

@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 from typing import IO, Any
 
-from deepbsde.estimators.draws import Samples
+from deepbsde.api.samples import Samples
 from deepbsde.files import write_atomically, write_csv
 from deepbsde.problems.problem import Problem
 from deepbsde.reports.names import outcome_names

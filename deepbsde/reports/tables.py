@@ -10,9 +10,9 @@ from rich.console import Group
 from rich.table import Table
 from rich.text import Text
 
-from deepbsde.estimators.estimate import Estimate, Result
 from deepbsde.problems.problem import Problem
 from deepbsde.reports.names import is_comparison, is_sound, outcome_names, quantity_name, shortened
+from deepbsde.results import Estimate, Result
 
 _REDUCTION, _LENGTH = "Variance\nreduction", "Path\nlength"
 _COLOURS = {"ok": "green", "budget": "yellow"}

@@ -3,10 +3,10 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from deepbsde.estimators.estimate import Result
 from deepbsde.reports.drawing import BLUE, GREEN, GREY, RED, label, logarithmic, say, spans_decades
 from deepbsde.reports.ensemble import Ensemble
 from deepbsde.reports.names import is_sound
+from deepbsde.results import Result
 
 _SMALL_FALL = 0.3
 

@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from deepbsde.engines.engine import Engine
+from deepbsde.engines.starts import begin
+from deepbsde.integrators.segments import RUNNING, Paths, Rows, Segment
 from deepbsde.networks.model import Guide, Model, Reading, dots, finite
-from deepbsde.paths.engine import Engine
-from deepbsde.paths.pilot import Pilot
-from deepbsde.paths.segments import RUNNING, Paths, Rows, Segment
-from deepbsde.paths.starts import begin
-from deepbsde.paths.threads import abandoned
+from deepbsde.pilot.pilot import Pilot
 from deepbsde.problems.problem import Problem
+from deepbsde.threads import abandoned
 
 # A control moves the noise of the shortest step by at most this many deviations.
 _STRONGEST_PUSH = 3.0
@@ -57,8 +57,9 @@ class Outcomes(Rows):
 
     `martingale` is ∫ Z·dW and `energy` is ∫ |Z|² dt. `second_order` sums the terms of
     `Guide.second_order`; under control each is weighted by the path's running estimate of its
-    own sample. `luck` is what a random start promises beyond the mean of other starts, so its mean
-    is zero too. `rest` is V where a cut path ended, and `end` is its last state, if that is kept.
+    own sample. `start_term` is what a random start promises beyond the mean of other starts, so its
+    mean is zero too. `rest` is V where a cut path ended, and `end` is its last state, if that is
+    kept.
     """
 
     cost: np.ndarray
@@ -68,7 +69,7 @@ class Outcomes(Rows):
     martingale: np.ndarray
     energy: np.ndarray
     second_order: np.ndarray
-    luck: np.ndarray
+    start_term: np.ndarray
     rest: np.ndarray
     surprises: np.ndarray
     farthest: np.ndarray
@@ -120,13 +121,13 @@ def steer(
     refresh: Refresh,
     reading: Reading,
     risk: float,
-    watch: bool = False,
+    spot_check: bool = False,
 ) -> tuple[Segment, Reading]:
     """Advance one segment under u = −risk Z, and return it with the Z that was used."""
     u, square = capped(engine, reading.z * -risk)
     # A strong control is also one that changes quickly.
     duration = np.minimum(refresh.duration, refresh.steps / 8 / square)
-    segment = engine.advance(paths, key, refresh.steps, duration, u, watch=watch)
+    segment = engine.advance(paths, key, refresh.steps, duration, u, spot_check=spot_check)
     return segment, replace(reading, z=u / -risk)
 
 
@@ -148,7 +149,7 @@ def roll_out(
     *,
     controlled: bool = False,
     limit: Limit | None = None,
-    watch: bool = False,
+    spot_check: bool = False,
     keep_ends: bool = False,
     observer: Callable[[Segment], None] | None = None,
 ) -> Outcomes:
@@ -159,7 +160,7 @@ def roll_out(
     # Without control a path takes several segments in a call, and is handed over less often.
     is_free = refresh is not None and not risk and observer is None and engine.takes_rounds
     slots = max(rows // _ROUNDS, 4 * engine.width) if is_free else rows
-    ledger = _Ledger(numbers, guide, risk, rows, problem.dim * keep_ends)
+    sums = _Sums(numbers, guide, risk, rows, problem.dim * keep_ends)
     alive, waiting, spent = begin(problem, key, range(0)), numbers, 0.0
     while (len(alive) or waiting) and not limit.is_reached(spent):
         if waiting and len(alive) <= slots * 7 // 8:
@@ -168,32 +169,39 @@ def roll_out(
                 waiting[slots - len(alive) :],
             )
             if isinstance(guide, Model) and problem.start is not None:
-                ledger.add_luck(guide, problem, key, new)
+                sums.add_start_term(guide, problem, key, new)
             alive = Paths.join([alive, new])
         reading = None
         if refresh is None:
-            segment = engine.advance(alive, key, engine.stride(len(alive)), watch=watch)
+            segment = engine.advance(alive, key, engine.stride(len(alive)), spot_check=spot_check)
         elif guide and risk:
-            segment, reading = steer(engine, alive, key, refresh, guide.read(alive), risk, watch)
+            segment, reading = steer(
+                engine, alive, key, refresh, guide.read(alive), risk, spot_check
+            )
         else:
             # The last few paths would each pay for a call of their own at every segment.
-            done = ledger.outcomes.segments[alive.number - numbers.start].max()
+            done = sums.outcomes.segments[alive.number - numbers.start].max()
             rounds = 1 if observer else int(min(rows // len(alive), limit.most_segments - done))
             segment = engine.advance(
-                alive, key, refresh.steps, refresh.duration, rounds=max(rounds, 1), watch=watch
+                alive,
+                key,
+                refresh.steps,
+                refresh.duration,
+                rounds=max(rounds, 1),
+                spot_check=spot_check,
             )
         steps = int((segment.end.steps - segment.start.steps).sum())
         idle = max(1.0, engine.width / len(alive))
         spent += _CALL_WORK + work(engine, guide, steps * idle, len(segment))
-        going = ledger.enter(segment, reading, limit.most_segments)
+        going = sums.enter(segment, reading, limit.most_segments)
         if observer is not None:
             observer(segment)
         alive = segment.end if going.all() else segment.end[going]
-    ledger.settle()
-    return ledger.outcomes
+    sums.settle()
+    return sums.outcomes
 
 
-class _Ledger:
+class _Sums:
     """Adds segments to their paths' sums."""
 
     def __init__(
@@ -205,7 +213,7 @@ class _Ledger:
         self.pending: list[Segment] = []
         self.pending_rows = 0
 
-    def add_luck(self, model: Model, problem: Problem, key: int, new: Paths) -> None:
+    def add_start_term(self, model: Model, problem: Problem, key: int, new: Paths) -> None:
         rng = np.random.default_rng([key % 2**64, int(new.number[0]), OTHER_STARTS])
         typical = float(model.value(Paths.start(problem.x0, np.arange(1)))[0])
         self.start_value = typical
@@ -216,7 +224,7 @@ class _Ledger:
             return np.nan_to_num(gap, posinf=0.0, neginf=0.0)
 
         others = sum(promise(problem.draw_starts(rng, len(new))) for _ in range(OTHER_STARTS))
-        self.outcomes.luck[new.number - self.first] = promise(new.x) - others / OTHER_STARTS
+        self.outcomes.start_term[new.number - self.first] = promise(new.x) - others / OTHER_STARTS
 
     def enter(self, segment: Segment, reading: Reading | None, most_segments: float) -> np.ndarray:
         """Record segments, each path's in order, and return those from which a path goes on."""

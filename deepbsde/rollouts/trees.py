@@ -11,16 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from deepbsde.exploration.atlas import Atlas
+from deepbsde.engines.engine import Engine
+from deepbsde.engines.starts import begin
+from deepbsde.exploration.markov_model import MarkovModel
+from deepbsde.integrators.segments import BLOWN_UP, RUNNING, Paths, Rows, Segment
 from deepbsde.networks.model import Guide, Reading, dots, finite
-from deepbsde.paths.engine import Engine
-from deepbsde.paths.segments import BLOWN_UP, RUNNING, Paths, Rows, Segment
-from deepbsde.paths.starts import begin
 from deepbsde.rollouts.single import Limit, Outcomes, capped, work
 
 _WINDOW, _MOST_CHILDREN = (1 / 3, 2.5), 16
-# The network's log ψ is held within the first distance of the atlas's. Below the second it has
-# missed a route, and its control is switched off.
+# The network's log ψ is held within the first distance of the Markov model's. Below the second it
+# has missed a route, and its control is switched off.
 _TRUST, _DISTRUST = 1.5, 3.0
 # Segments are this many times longer for a path at rest, and have at most these steps.
 _RESTING, _MOST_STEPS = 32, 1024
@@ -31,13 +31,14 @@ _CALL_WORK, _ROW_WORK = 5e-4, 3e-7
 
 @dataclass(frozen=True, eq=False)
 class Steering:
-    """How trees grow: by `atlas`, and under `share` of the control of `guide`.
+    """How trees grow: by `markov`, and under `share` of the control of `guide`.
 
     Segments last `duration`, or `turning` / |u|² if that is shorter. Unless `is_bounded`, the
-    guide's own ψ decides the branching, as it should where the atlas has too few coordinates.
+    guide's own ψ decides the branching, as it should where the Markov model has too few
+    coordinates.
     """
 
-    atlas: Atlas
+    markov: MarkovModel
     guide: Guide | None
     share: float
     duration: float
@@ -47,14 +48,14 @@ class Steering:
     def read(self, paths: Paths) -> tuple[np.ndarray, np.ndarray, Reading | None]:
         """log ψ, which may be NaN; which paths rest; and the guide's reading, if it steers."""
         if self.guide is None or (self.is_bounded and not self.share):
-            return *self.atlas.read(paths), None
+            return *self.markov.read(paths), None
         reading = self.guide.read(paths)
         log_psi = learned = -self.guide.risk * reading.value
         z, resting = reading.z, np.zeros(len(paths), bool)
         if self.is_bounded:
-            charted, resting = self.atlas.read(paths)
-            idle = resting | (learned < charted - _DISTRUST)
-            log_psi = np.fmin(np.fmax(learned, charted - _TRUST), charted + _TRUST)
+            modelled, resting = self.markov.read(paths)
+            idle = resting | (learned < modelled - _DISTRUST)
+            log_psi = np.fmin(np.fmax(learned, modelled - _TRUST), modelled + _TRUST)
             z = z * ~idle[:, None]
         return log_psi, resting, replace(reading, z=z) if self.share else None
 
@@ -90,7 +91,9 @@ class Forest:
         self.steps, self.segments, self.surprises = np.zeros((3, len(roots)))
         self.is_blown = np.zeros(len(roots), bool)
 
-    def grow(self, limit: Limit, watch: bool) -> Iterator[tuple[Branches, Segment, np.ndarray]]:
+    def grow(
+        self, limit: Limit, spot_check: bool
+    ) -> Iterator[tuple[Branches, Segment, np.ndarray]]:
         """Yield the branches after each segment, that segment, and its second-order terms.
 
         The caller may end branches by giving them the log weight −inf.
@@ -109,11 +112,11 @@ class Forest:
             if not len(branches):
                 self.alive = branches
                 continue
-            segment, second_order = self._advance(branches, resting, reading, watch)
+            segment, second_order = self._advance(branches, resting, reading, spot_check)
             steps = segment.end.steps - segment.start.steps
             np.add.at(self.steps, branches.tree, steps.astype(float))
             np.add.at(self.segments, branches.tree, 1.0)
-            if watch:
+            if spot_check:
                 np.add.at(self.surprises, branches.tree, segment.surprises)
             self.is_blown[branches.tree[segment.stop == BLOWN_UP]] = True
             idle = max(1.0, engine.width / len(branches))
@@ -159,19 +162,23 @@ class Forest:
         return self._renumbered(branches[rows], is_child), resting[rows], reading
 
     def _advance(
-        self, branches: Branches, resting: np.ndarray, reading: Reading | None, watch: bool
+        self, branches: Branches, resting: np.ndarray, reading: Reading | None, spot_check: bool
     ) -> tuple[Segment, np.ndarray]:
         """Take a segment, and bring the weights up to its end in place."""
         engine, steering, guide = self.engine, self.steering, self.steering.guide
-        duration = np.where(resting, _RESTING * steering.atlas.chart.lag, steering.duration)
+        duration = np.where(resting, _RESTING * steering.markov.bins.lag, steering.duration)
         if reading is None or guide is None:
-            segment = engine.advance(branches.paths, self.key, _MOST_STEPS, duration, watch=watch)
+            segment = engine.advance(
+                branches.paths, self.key, _MOST_STEPS, duration, spot_check=spot_check
+            )
             return segment, np.zeros(len(segment))
         u, square = capped(engine, reading.z * (-guide.risk * steering.share))
         duration = np.minimum(duration, steering.turning / square)
-        segment = engine.advance(branches.paths, self.key, _MOST_STEPS, duration, u, watch=watch)
+        segment = engine.advance(
+            branches.paths, self.key, _MOST_STEPS, duration, u, spot_check=spot_check
+        )
         second_order = np.zeros(len(segment))
-        if not guide.target.is_charted:
+        if not guide.target.is_fitted:
             second_order = finite(guide.second_order(reading, segment.dw, segment.elapsed))
             second_order *= np.exp(np.minimum(branches.log_weight + branches.log_psi, 2))
         branches.log_weight[:] -= dots(u, segment.dw) + square * segment.elapsed / 2
@@ -189,12 +196,12 @@ def start_level(steering: Steering, starts: Paths) -> float:
     log_psi = steering.read(starts)[0]
     log_psi = log_psi[np.isfinite(log_psi)]
     if not len(log_psi):
-        return float(steering.atlas.log_psi.min())
+        return float(steering.markov.log_psi.min())
     return float(log_psi.max() + np.log(np.exp(log_psi - log_psi.max()).mean()))
 
 
 def grow_to_event(
-    engine: Engine, key: int, numbers: range, steering: Steering, limit: Limit, watch: bool
+    engine: Engine, key: int, numbers: range, steering: Steering, limit: Limit, spot_check: bool
 ) -> Outcomes:
     """Trees from x0, each told as one weighted path.
 
@@ -206,7 +213,7 @@ def grow_to_event(
     forest = Forest(engine, key, steering, begin(problem, key, numbers), level, numbers.start)
     sums, (earned, best) = Outcomes.empty(n), np.zeros((2, n))
     sums.stop[:] = 0
-    for branches, segment, second_order in forest.grow(limit, watch):
+    for branches, segment, second_order in forest.grow(limit, spot_check):
         tree = branches.tree
         np.add.at(sums.second_order, tree, second_order)
         np.maximum.at(sums.farthest, tree, segment.farthest)

@@ -11,14 +11,14 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from deepbsde.errors import DivergenceError
+from deepbsde.integrators.normals import Stream, stream_key
+from deepbsde.integrators.segments import Paths
 from deepbsde.networks.model import Model
 from deepbsde.networks.value import upgraded
-from deepbsde.paths.noise import Stream, stream_key
-from deepbsde.paths.pilot import WIDTH_IN_STDERRS
-from deepbsde.paths.segments import Paths
-from deepbsde.training.fitting import AtlasLoss
+from deepbsde.pilot.pilot import WIDTH_IN_STDERRS
 from deepbsde.training.losses import Loss
 from deepbsde.training.optimiser import Soap
+from deepbsde.training.regression import RegressionLoss
 from deepbsde.training.schedule import Schedule
 from deepbsde.training.validation import LEAST_PATHS, Validation
 
@@ -60,7 +60,7 @@ class Learner(lightning.LightningModule):
 
     def training_step(self, batch: int, batch_idx: int) -> Tensor:
         # Under control V also moves the paths that it learns from, so it must move more slowly.
-        is_steered = self.loss.course.controlled and not isinstance(self.loss, AtlasLoss)
+        is_steered = self.loss.sampling.controlled and not isinstance(self.loss, RegressionLoss)
         peak = self.learning_rate / (2 if is_steered else 1)
         for group in self.trainer.optimizers[0].param_groups:
             group["lr"] = peak * self.schedule.factor(self.global_step)
@@ -78,10 +78,10 @@ class Learner(lightning.LightningModule):
         schedule, step = self.schedule, self.global_step
         if step >= schedule.end:
             seen, y0 = self._validate(_JUDGE_PATHS)
-            course = self.loss.course
-            size = self.model.target.unit(y0, course.size)
+            sampling = self.loss.sampling
+            size = self.model.target.unit(y0, sampling.size)
             # What an evaluation would still cost, in steps of training.
-            ahead = seen.path_work * seen.error * (WIDTH_IN_STDERRS / (course.rtol * size)) ** 2
+            ahead = seen.path_work * seen.error * (WIDTH_IN_STDERRS / (sampling.rtol * size)) ** 2
             if schedule.close_cycle(seen.error, y0, size, ahead / self.loss.step_work(self.model)):
                 self.best_weights = copy.deepcopy(self.state_dict())
             self.trainer.should_stop |= schedule.finished
@@ -106,8 +106,8 @@ class Learner(lightning.LightningModule):
 
     def _validate(self, count: int) -> tuple[Validation, float]:
         """Run held-out paths, the same on every rank. Return what they show, and Y₀."""
-        model, course, y0 = self.model, self.loss.course, self.loss.y0(self.model)
-        if not abs(y0) < _RUNAWAY * (course.size + abs(course.pilot.cost).max()):
+        model, sampling, y0 = self.model, self.loss.sampling, self.loss.y0(self.model)
+        if not abs(y0) < _RUNAWAY * (sampling.size + abs(sampling.pilot.cost).max()):
             raise self._divergence(f"Y₀ has run away to {y0:.3g}")
         seen = self.loss.validate(model, stream_key(self.seed, Stream.VALIDATION), count)
         row = {

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from deepbsde.integrators.segments import BLOWN_UP, RUNNING, Paths, Segment
 from deepbsde.networks.model import Model, Reading
-from deepbsde.paths.segments import BLOWN_UP, RUNNING, Paths, Segment
 from deepbsde.rollouts.single import Limit, roll_out, work
 from deepbsde.training.validation import Validation, validate
-from deepbsde.training.walkers import Course, Record, place, walk
+from deepbsde.training.walkers import Record, Sampling, place, walk
 
 # A checkpoint made at a multiple of this resumes exactly.
 STEPS_PER_RECORD = 50
@@ -43,9 +43,9 @@ class Loss(nn.Module, ABC):
     default_batch: int
     segments_in_a_sample: int
 
-    def __init__(self, course: Course) -> None:
+    def __init__(self, sampling: Sampling) -> None:
         super().__init__()
-        self.course = course
+        self.sampling = sampling
         self.walkers: Paths | None = None
 
     @abstractmethod
@@ -53,13 +53,13 @@ class Loss(nn.Module, ABC):
         """Return what to differentiate, and the mean squared residual to show."""
 
     def validate(self, model: Model, key: int, count: int) -> Validation:
-        return validate(model, self.course, key, count, self.y0(model))
+        return validate(model, self.sampling, key, count, self.y0(model))
 
     def step_work(self, model: Model) -> float:
         """Rough seconds of one training step, as a model and not a clock."""
-        course = self.course
-        segment = work(course.engine, model, course.refresh.steps, 1) + 3 * model.work
-        return _STEP_WORK + course.batch * self.segments_in_a_sample * segment
+        sampling = self.sampling
+        segment = work(sampling.engine, model, sampling.refresh.steps, 1) + 3 * model.work
+        return _STEP_WORK + sampling.batch * self.segments_in_a_sample * segment
 
     def y0(self, model: Model) -> float:
         return model.start_value()
@@ -76,24 +76,24 @@ class SegmentLoss(Loss):
 
     first_cycle, default_batch, segments_in_a_sample = 500, 512, 1
 
-    def __init__(self, course: Course) -> None:
-        super().__init__(course)
+    def __init__(self, sampling: Sampling) -> None:
+        super().__init__(sampling)
         self._record: Record | None = None
         self._order = np.arange(0)
 
     def forward(self, model: Model, key: int, step: int) -> tuple[Tensor, Tensor]:
-        course = self.course
+        sampling = self.sampling
         if self._record is None or step % STEPS_PER_RECORD == 0:
             rng = np.random.default_rng([key % 2**64, step])
-            dim = course.engine.problem.dim
+            dim = sampling.engine.problem.dim
             room = _RECORDED_COORDINATES // dim * (2 if dim > _MANY_DIMENSIONS else 1)
-            rows = min(STEPS_PER_RECORD * course.batch, room)
-            start = self.walkers or place(course, model, rows, rng)
+            rows = min(STEPS_PER_RECORD * sampling.batch, room)
+            start = self.walkers or place(sampling, model, rows, rng)
             self._record = None  # Frees the old record before the new one is made.
-            self._record, self.walkers = walk(course, model, start, key, rng)
+            self._record, self.walkers = walk(sampling, model, start, key, rng)
             self._order = rng.permutation(len(self._record))
-        turn = step % STEPS_PER_RECORD * course.batch
-        record = self._record[self._order.take(range(turn, turn + course.batch), mode="wrap")]
+        turn = step % STEPS_PER_RECORD * sampling.batch
+        record = self._record[self._order.take(range(turn, turn + sampling.batch), mode="wrap")]
         segment = record.segment
         dw, elapsed = model.tensor(segment.dw), model.tensor(segment.elapsed)
         reading = model.learn(segment.start)
@@ -104,7 +104,7 @@ class SegmentLoss(Loss):
                 torch.where(ended, terminal, model.tensor(model.value(segment.end))) - reading.value
             )
             residual = model.tensor(segment.running_cost) + change
-            if course.controlled:
+            if sampling.controlled:
                 residual = (
                     residual + model.tensor(record.price) - torch.linalg.vecdot(reading.z, dw)
                 )
@@ -115,11 +115,11 @@ class SegmentLoss(Loss):
                 residual -= min(spent, _DAMPING) * (reading.value - model.tensor(record.value))
             else:
                 residual = residual - noise_terms(model, reading, segment, controlled=False)
-        residual = (residual - model.second_order(reading, dw, elapsed)) / course.size
+        residual = (residual - model.second_order(reading, dw, elapsed)) / sampling.size
         residual = residual / model.target.damping(reading.z, elapsed)
         # Only Γ is reached through the square.
         square = residual.square().mean()
-        semi_gradient = (residual.detach() * reading.value).mean() / course.size
+        semi_gradient = (residual.detach() * reading.value).mean() / sampling.size
         return square / 2 - semi_gradient, square.detach()
 
 
@@ -143,38 +143,38 @@ class TerminalLoss(Loss):
 
     first_cycle, default_batch, segments_in_a_sample = 100, 64, 200
 
-    def __init__(self, course: Course, y0: float) -> None:
-        super().__init__(course)
-        self.scaled_y0 = nn.Parameter(torch.tensor(y0 / course.size, dtype=torch.float64))
+    def __init__(self, sampling: Sampling, y0: float) -> None:
+        super().__init__(sampling)
+        self.scaled_y0 = nn.Parameter(torch.tensor(y0 / sampling.size, dtype=torch.float64))
 
     def y0(self, model: Model) -> float:
-        return self.scaled_y0.item() * self.course.size
+        return self.scaled_y0.item() * self.sampling.size
 
     def forward(self, model: Model, key: int, step: int) -> tuple[Tensor, Tensor]:
-        course = self.course
-        numbers = range(step * course.batch, (step + 1) * course.batch)
+        sampling = self.sampling
+        numbers = range(step * sampling.batch, (step + 1) * sampling.batch)
         kept = _Thinned(np.random.default_rng([key % 2**64, step]))
         paths = roll_out(
-            course.engine,
+            sampling.engine,
             key,
             numbers,
             model,
-            course.refresh,
-            controlled=course.controlled,
+            sampling.refresh,
+            controlled=sampling.controlled,
             limit=Limit(most_segments=_LONGEST_PATH),
             observer=kept.add,
         )
-        noise = paths.log_weight_over_risk(model.risk if course.controlled else -model.risk)
-        needed = model.tensor(paths.cost + paths.rest - noise - paths.second_order) / course.size
+        noise = paths.log_weight_over_risk(model.risk if sampling.controlled else -model.risk)
+        needed = model.tensor(paths.cost + paths.rest - noise - paths.second_order) / sampling.size
         miss = torch.where(model.tensor(paths.stop != BLOWN_UP), self.scaled_y0 - needed, 0.0)
 
         segment = Segment.join(kept.segments)
         reading = model.learn(segment.start, z_too=True)
-        change = noise_terms(model, reading, segment, course.controlled) + model.second_order(
+        change = noise_terms(model, reading, segment, sampling.controlled) + model.second_order(
             reading, model.tensor(segment.dw), model.tensor(segment.elapsed)
         )
         weight = miss.detach()[model.tensor(segment.start.number - numbers.start)]
-        through_z = (weight * change).sum() / (kept.share * course.size * course.batch)
+        through_z = (weight * change).sum() / (kept.share * sampling.size * sampling.batch)
         square = miss.square().mean()
         return square / 2 + through_z, square.detach()
 

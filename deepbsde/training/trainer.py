@@ -15,7 +15,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities import rank_zero_only
 
 from deepbsde.errors import InputError
-from deepbsde.paths.threads import serial_torch
+from deepbsde.threads import serial_torch
 from deepbsde.training.learner import Learner
 
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from deepbsde.integrators.segments import RUNNING
 from deepbsde.networks.model import Model, free_energy
-from deepbsde.paths.segments import RUNNING
 from deepbsde.rollouts.single import Limit, roll_out, work
-from deepbsde.training.walkers import Course
+from deepbsde.training.walkers import Sampling
 
 # After this many segments, V stands in for the rest of a path.
 _LONGEST = 600
@@ -31,14 +31,14 @@ class Validation:
 
 
 @np.errstate(all="ignore")
-def validate(model: Model, course: Course, key: int, count: int, y0: float) -> Validation:
+def validate(model: Model, sampling: Sampling, key: int, count: int, y0: float) -> Validation:
     paths = roll_out(
-        course.engine,
+        sampling.engine,
         key,
         range(count),
         model,
-        course.refresh,
-        controlled=course.controlled,
+        sampling.refresh,
+        controlled=sampling.controlled,
         limit=Limit(most_segments=_LONGEST),
     )
     cut, risk = paths.stop == RUNNING, model.risk
@@ -46,28 +46,28 @@ def validate(model: Model, course: Course, key: int, count: int, y0: float) -> V
     # A path that was cut has no terminal cost yet, and so a logarithm that is not finite.
     cost = np.where(cut & ~np.isfinite(cost), 0.0, cost) + paths.rest
     # The Y₀ that each path would need in order to end on its terminal cost.
-    needed = cost - paths.log_weight_over_risk(risk if course.controlled else -risk)
-    plain, center = float(np.var(cost)), free_energy(needed, risk * course.controlled)
+    needed = cost - paths.log_weight_over_risk(risk if sampling.controlled else -risk)
+    plain, center = float(np.var(cost)), free_energy(needed, risk * sampling.controlled)
     miss = needed - center
-    if course.controlled:
+    if sampling.controlled:
         # Controlled costs vary as plain ones do only while the control is weak.
         if not risk**2 * (plain + paths.energy.mean()) < 0.01:
             plain = (np.mean(np.exp(-risk * (miss + cost - center))) - 1) / risk**2
         miss = -np.expm1(-risk * miss) / risk
-    miss -= paths.luck
+    miss -= paths.start_term
     variance = min(np.var(miss - paths.second_order), np.var(miss))
     # A path that was cut has gathered only a part of its error.
     finished = max(1 - float(cut.mean()), 0.01)
     error = float(variance + (center - y0) ** 2) / finished
     # An evaluation takes shorter steps, and often runs more than one scheme.
-    scheme, problem = course.engine.scheme, course.engine.problem
-    finer = 1.0 if scheme.method == "exact" else 2 * math.sqrt(scheme.tolerance / course.rtol)
+    scheme, problem = sampling.engine.scheme, sampling.engine.problem
+    finer = 1.0 if scheme.method == "exact" else 2 * math.sqrt(scheme.tolerance / sampling.rtol)
     if problem.walls:
         # Reflection has order 1, and less where a wall meets a stop.
-        finer = (4 if problem.dim > 1 else 2) * scheme.tolerance / course.rtol
+        finer = (4 if problem.dim > 1 else 2) * scheme.tolerance / sampling.rtol
     return Validation(
         float(error) if math.isfinite(error) else 1e300,
         float(plain / variance) if plain > 0 else math.nan,
         float(paths.time[:LEAST_PATHS].mean()),
-        work(course.engine, model, paths.steps.mean() * finer, paths.segments.mean()) / finished,
+        work(sampling.engine, model, paths.steps.mean() * finer, paths.segments.mean()) / finished,
     )

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from deepbsde.engines.engine import Engine
+from deepbsde.integrators.segments import BLOWN_UP, RUNNING, Paths, Rows, Segment
 from deepbsde.networks.model import Model, dots
 from deepbsde.networks.targets import HOPELESS
-from deepbsde.paths.engine import Engine
-from deepbsde.paths.pilot import Pilot
-from deepbsde.paths.segments import BLOWN_UP, RUNNING, Paths, Rows, Segment
+from deepbsde.pilot.pilot import Pilot
 from deepbsde.rollouts.single import Refresh, steer
 
 _FEW_ROUNDS, _MANY_ROUNDS = 4, 64
@@ -21,7 +21,7 @@ _IMPATIENCE, _ON_THE_WAY, _BESIDE = 0.1, 0.2, 0.4
 
 
 @dataclass(frozen=True)
-class Course:
+class Sampling:
     """What a loss draws its paths with. `size` is the scale of V."""
 
     engine: Engine
@@ -54,10 +54,10 @@ class Record(Rows):
     value: np.ndarray
 
 
-def place(course: Course, model: Model, rows: int, rng: np.random.Generator) -> Paths:
+def place(sampling: Sampling, model: Model, rows: int, rng: np.random.Generator) -> Paths:
     """Walkers for records of `rows` segments, on states that the pilot visited."""
-    pilot, refresh = course.pilot, course.refresh
-    count = max(64, rows // course.rounds)
+    pilot, refresh = sampling.pilot, sampling.refresh
+    count = max(64, rows // sampling.rounds)
     segments = np.maximum(pilot.full_elapsed / refresh.duration, pilot.steps / refresh.steps)
     # Walkers restart on leaving the range, so a pilot path counts only until it first did.
     gone, states = np.full(len(pilot.stop), np.inf), pilot.states
@@ -68,52 +68,52 @@ def place(course: Course, model: Model, rows: int, rng: np.random.Generator) -> 
 
 
 def walk(
-    course: Course, model: Model, walkers: Paths, key: int, rng: np.random.Generator
+    sampling: Sampling, model: Model, walkers: Paths, key: int, rng: np.random.Generator
 ) -> tuple[Record, Paths]:
     """Move the walkers on under the model's present control. Return their record, and them."""
-    engine, hopeless = course.engine, np.inf
-    if course.controlled:
-        walkers = _restart(course, model, walkers, rng.random(len(walkers)) < _IMPATIENCE, rng)
+    engine, hopeless = sampling.engine, np.inf
+    if sampling.controlled:
+        walkers = _restart(sampling, model, walkers, rng.random(len(walkers)) < _IMPATIENCE, rng)
         hopeless = model.target.hopeless(
-            model.start_value(), engine.problem, course.pilot.scales.is_open
+            model.start_value(), engine.problem, sampling.pilot.scales.is_open
         )
     records = []
-    for _ in range(course.rounds):
+    for _ in range(sampling.rounds):
         # Uneven durations keep walkers from marching in step toward a horizon.
-        refresh = Refresh(course.refresh.duration * rng.uniform(0.6, 1.4), course.refresh.steps)
-        if course.controlled:
+        refresh = Refresh(sampling.refresh.duration * rng.uniform(0.6, 1.4), sampling.refresh.steps)
+        if sampling.controlled:
             segment, used = steer(engine, walkers, key, refresh, model.read(walkers), model.risk)
             value = used.value
             rate = model.risk / 2 * dots(used.z, used.z)
         else:
             segment = engine.advance(walkers, key, refresh.steps, refresh.duration)
             rate = value = np.zeros(len(segment))
-        record = Record(course.priced(segment), rate * segment.elapsed, value)
+        record = Record(sampling.priced(segment), rate * segment.elapsed, value)
         sound = (segment.stop != BLOWN_UP) & ~(value > hopeless + HOPELESS)
         records.append(record if sound.all() else record[sound])
         ended = (segment.stop != RUNNING) | (value > hopeless) | model.is_beyond_range(segment.end)
-        walkers = _restart(course, model, segment.end, ended, rng)
+        walkers = _restart(sampling, model, segment.end, ended, rng)
     return Record.join(records), walkers
 
 
 def _restart(
-    course: Course, model: Model, walkers: Paths, which: np.ndarray, rng: np.random.Generator
+    sampling: Sampling, model: Model, walkers: Paths, which: np.ndarray, rng: np.random.Generator
 ) -> Paths:
     """A walker keeps its number and step count, so its next life has fresh noise."""
-    problem, rows = course.engine.problem, np.flatnonzero(which)
+    problem, rows = sampling.engine.problem, np.flatnonzero(which)
     if not len(rows):
         return walkers
     copies = {name: getattr(walkers, name).copy() for name in ("x", "time", "trial")}
     walkers = replace(walkers, **copies)
     walkers.x[rows], walkers.time[rows] = problem.draw_starts(rng, len(rows)), 0.0
     walkers.trial[rows] = np.inf
-    if not course.controlled:
+    if not sampling.controlled:
         return walkers
 
     # Where the control of the moment does not go, V drifts into holes and ridges that the control
     # then confirms. So some walkers start beside another, and some on the way to a boundary.
     kind, others = rng.random(len(rows)), walkers[rng.integers(len(walkers), size=len(rows))]
-    blur = rng.normal(0, np.sqrt(2 * course.refresh.duration), (len(rows), problem.noise.sources))
+    blur = rng.normal(0, np.sqrt(2 * sampling.refresh.duration), (len(rows), problem.noise.sources))
     kick = problem.noise.times(*map(torch.from_numpy, (others.x, others.time, blur)))
     x, time = problem.wrapped(others.x + kick.detach().numpy()), others.time
     moved = kind < _BESIDE
@@ -122,7 +122,7 @@ def _restart(
         time += (problem.horizon - time) * rng.random(len(rows)) * (kind < _BESIDE / 2)
     targets = [
         points.numpy()
-        for points, cost in zip(course.pilot.boundaries, problem.costs, strict=False)
+        for points, cost in zip(sampling.pilot.boundaries, problem.costs, strict=False)
         if model.target.pins(cost)
     ]
     if targets:

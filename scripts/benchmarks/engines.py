@@ -9,10 +9,10 @@ import deepbsde
 from benchmarks.measuring import Row, Stepper, best_rate
 from benchmarks.torch_peers import RADIUS, SIGMA, untraceable_drift
 from benchmarks.workload import Workload
-from deepbsde.paths.scheme import Scheme
-from deepbsde.paths.segments import Paths
-from deepbsde.paths.settings import Simulation
-from deepbsde.paths.threads import parallel_map, serial_torch, thread_count
+from deepbsde.engines.simulation import Simulation
+from deepbsde.integrators.scheme import Scheme
+from deepbsde.integrators.segments import Paths
+from deepbsde.threads import parallel_map, serial_torch, thread_count
 
 _FORMULAS = Path(__file__).parents[2] / "problems" / "ou_chain.yaml"
 # The paths in a block of an evaluation on the fused engine.

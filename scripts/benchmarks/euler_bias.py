@@ -4,9 +4,9 @@ import numpy as np
 
 import deepbsde
 from benchmarks.measuring import Row
-from deepbsde.paths.fused import FusedEngine
-from deepbsde.paths.scheme import Scheme
-from deepbsde.paths.segments import Paths
+from deepbsde.engines.fused import FusedEngine
+from deepbsde.integrators.scheme import Scheme
+from deepbsde.integrators.segments import Paths
 
 _UNLIMITED, _BLOCK = 2**62, 16384
 

@@ -12,10 +12,10 @@ import numpy as np
 import torch
 
 from benchmarks.measuring import Row
-from deepbsde.paths.engine import Engine
-from deepbsde.paths.pilot import run_pilot
-from deepbsde.paths.segments import Paths, Segment
-from deepbsde.paths.settings import Simulation
+from deepbsde.engines.engine import Engine
+from deepbsde.engines.simulation import Simulation
+from deepbsde.integrators.segments import Paths, Segment
+from deepbsde.pilot.pilot import run_pilot
 from deepbsde.problems.formulas import problem_from_mapping
 
 _UNLIMITED, _PILOT_TRIALS, _CHANCE = 2**62, 400, 0.25

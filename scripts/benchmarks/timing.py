@@ -8,7 +8,7 @@ from typing import Any
 import deepbsde
 from benchmarks.measuring import Row
 from deepbsde.api.solution import Solution
-from deepbsde.estimators.estimate import Evaluation
+from deepbsde.results import Evaluation
 
 # As in the package, where each version that runs this file keeps it in another module.
 _WIDTH_IN_STDERRS = 2.35

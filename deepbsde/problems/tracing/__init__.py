@@ -4,7 +4,7 @@ The function runs on real tensors, and each entry that depends on the state has 
 
     tracer → recorder (each torch operation) → pointwise, reductions, moves → values → graph
 
-`shadows` keeps the twins, and `escapes` stops numbers from leaving torch unseen.
+`symbolic` keeps the twins, and `escapes` stops numbers from leaving torch unseen.
 """
 
 from deepbsde.problems.tracing.tracer import trace

@@ -6,7 +6,7 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
 
-from deepbsde.problems.tracing.shadows import Shadows, tensors_in
+from deepbsde.problems.tracing.symbolic import SymbolicMemory, tensors_in
 from deepbsde.problems.tracing.values import Untraceable
 
 _BRANCHES = "its Python code branches on a tensor's value"
@@ -32,9 +32,9 @@ _CONSTRUCTORS = ("tensor", "as_tensor", "asarray", "new_tensor", "new")
 class Escapes(TorchFunctionMode):
     """Refusals are also added to `refusals`, since the traced code might catch them."""
 
-    def __init__(self, shadows: Shadows, refusals: list[Untraceable]) -> None:
+    def __init__(self, symbolic: SymbolicMemory, refusals: list[Untraceable]) -> None:
         super().__init__()
-        self.shadows, self.refusals = shadows, refusals
+        self.symbolic, self.refusals = symbolic, refusals
 
     def __torch_function__(
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
@@ -63,7 +63,7 @@ class Escapes(TorchFunctionMode):
         return None
 
     def _any_symbolic(self, args: list[Any]) -> bool:
-        return any(map(self.shadows.is_symbolic, tensors_in(args)))
+        return any(map(self.symbolic.is_symbolic, tensors_in(args)))
 
 
 def _has_custom_backward(args: list[Any]) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepbsde.problems.tracing.shadows import Shadows, tensors_in
+from deepbsde.problems.tracing.symbolic import SymbolicMemory, tensors_in
 from deepbsde.problems.tracing.values import Untraceable, Value, select
 
 _PADS = [f"{kind}_pad{rank}d" for kind in ("reflection", "replication") for rank in (1, 2, 3)]
@@ -23,19 +23,21 @@ _POSITIONS = ("index", "indices")
 _FILLER = Value(0.0)
 
 
-def move(name: str, operation: Any, arguments: dict[str, Any], shadows: Shadows) -> np.ndarray:
+def move(
+    name: str, operation: Any, arguments: dict[str, Any], symbolic: SymbolicMemory
+) -> np.ndarray:
     """The entries of the result of `operation`, which is one of `MOVES`."""
     if name in ("clone", "_to_copy"):
-        return shadows.read(arguments["self"])
+        return symbolic.read(arguments["self"])
     positions = list(tensors_in([arguments.get(key) for key in _POSITIONS]))
-    if varying := [p for p in positions if shadows.is_symbolic(p)]:
+    if varying := [p for p in positions if symbolic.is_symbolic(p)]:
         if "values" in arguments and len(positions) == 1 and varying[0].dtype == torch.bool:
-            return _assign_through_mask(arguments, shadows)
+            return _assign_through_mask(arguments, symbolic)
         raise Untraceable("it indexes with a tensor that depends on the state")
     if "out" in arguments or "reduce" in arguments:
         raise Untraceable(f"this form of torch.{name} is not supported")
     if name.endswith("_add") or arguments.get("accumulate"):
-        return _accumulate(arguments, shadows)
+        return _accumulate(arguments, symbolic)
 
     entries = [_FILLER]
 
@@ -46,26 +48,26 @@ def move(name: str, operation: Any, arguments: dict[str, Any], shadows: Shadows)
         if not isinstance(item, Tensor):
             entries.append(Value(float(item)))
             return start
-        entries.extend(shadows.read(item).flat)
+        entries.extend(symbolic.read(item).flat)
         return torch.arange(start, len(entries)).reshape(item.shape)
 
     labels = operation(**{k: label(v) if k in _ENTRIES else v for k, v in arguments.items()})
     return np.array(entries, object)[labels.numpy().ravel()]
 
 
-def _assign_through_mask(arguments: dict[str, Any], shadows: Shadows) -> np.ndarray:
-    old, new = shadows.read(arguments["self"]), shadows.read(arguments["values"])
+def _assign_through_mask(arguments: dict[str, Any], symbolic: SymbolicMemory) -> np.ndarray:
+    old, new = symbolic.read(arguments["self"]), symbolic.read(arguments["values"])
     if new.size != 1 or arguments["accumulate"]:
         raise Untraceable("it assigns more than one number through a mask")
     axis, mask = next((k, m) for k, m in enumerate(arguments["indices"]) if m is not None)
     shape = (*mask.shape, *[1] * (old.ndim - axis - mask.ndim))
-    return np.frompyfunc(select, 3, 1)(shadows.read(mask).reshape(shape), new.item(), old)
+    return np.frompyfunc(select, 3, 1)(symbolic.read(mask).reshape(shape), new.item(), old)
 
 
-def _accumulate(arguments: dict[str, Any], shadows: Shadows) -> np.ndarray:
+def _accumulate(arguments: dict[str, Any], symbolic: SymbolicMemory) -> np.ndarray:
     """Labels cannot be added up, so the matching read tells where each term goes."""
     key = next(key for key in ("values", "source", "src") if key in arguments)
-    total, terms = shadows.read(arguments["self"]), shadows.read(arguments[key])
+    total, terms = symbolic.read(arguments["self"]), symbolic.read(arguments[key])
     labels = torch.arange(total.size).reshape(total.shape)
     if key == "values":
         targets = torch.ops.aten.index(labels, arguments["indices"]).numpy()

@@ -1,4 +1,4 @@
-"""Repeat each ATen operation on the shadows.
+"""Repeat each ATen operation on the symbolic.
 
 At this level torch has already turned indexing, einsum, modules and autograd into a short list
 of operations.
@@ -15,7 +15,7 @@ from deepbsde.problems.tracing.escapes import TAKES_NUMBER
 from deepbsde.problems.tracing.moves import MOVES, move
 from deepbsde.problems.tracing.pointwise import POINTWISE, truncate
 from deepbsde.problems.tracing.reductions import REDUCTIONS
-from deepbsde.problems.tracing.shadows import Shadows, tensors_in
+from deepbsde.problems.tracing.symbolic import SymbolicMemory, tensors_in
 from deepbsde.problems.tracing.values import Untraceable, Value, truth
 
 _COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
@@ -28,9 +28,9 @@ _UNWRITTEN = Value("it reads an empty tensor before filling it")
 class Recorder(TorchDispatchMode):
     """Refusals are also added to `refusals`, since the traced code might catch them."""
 
-    def __init__(self, shadows: Shadows, refusals: list[Untraceable]) -> None:
+    def __init__(self, symbolic: SymbolicMemory, refusals: list[Untraceable]) -> None:
         super().__init__()
-        self.shadows, self.refusals = shadows, refusals
+        self.symbolic, self.refusals = symbolic, refusals
         self.saw_float32 = False
 
     def _dispatch(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -54,22 +54,22 @@ class Recorder(TorchDispatchMode):
             return func(*args, **kwargs)
         if name in _EMPTY:
             result = func(*args, **kwargs)
-            self.shadows.write(result, _UNWRITTEN)
+            self.symbolic.write(result, _UNWRITTEN)
             return result
 
         arguments = _bind(func, args, kwargs)
         outs = {argument.name for argument in func._schema.arguments if argument.is_out}
         inputs = {key: value for key, value in arguments.items() if key not in outs}
         tensors = list(tensors_in(list(inputs.values())))
-        if name in _FROM_SHAPE or not any(map(self.shadows.is_symbolic, tensors)):
+        if name in _FROM_SHAPE or not any(map(self.symbolic.is_symbolic, tensors)):
             result = func(*args, **kwargs)
             for tensor in tensors_in(result):
-                self.shadows.forget(tensor)
+                self.symbolic.forget(tensor)
             return result
 
-        # The shadows go first, since an operation in place overwrites the constants that it reads.
+        # The symbolic go first, since an operation in place overwrites the constants that it reads.
         if name in MOVES:
-            values = move(name, func, arguments, self.shadows)
+            values = move(name, func, arguments, self.symbolic)
         else:
             values = self._compute(name, inputs)
         result = func(*args, **kwargs)
@@ -80,9 +80,9 @@ class Recorder(TorchDispatchMode):
         for tensor, part in zip(outputs, parts, strict=False):
             part = np.asarray(part, object)
             part = part.reshape(tensor.shape) if part.size == tensor.numel() else part
-            self.shadows.write(tensor, _cast(part, tensor.dtype, whole))
+            self.symbolic.write(tensor, _cast(part, tensor.dtype, whole))
         for tensor in outputs[len(parts) :]:
-            self.shadows.write(tensor, Value(_unsupported(name)))
+            self.symbolic.write(tensor, Value(_unsupported(name)))
         return result
 
     def _compute(self, name: str, inputs: dict[str, Any]) -> Any:
@@ -93,7 +93,7 @@ class Recorder(TorchDispatchMode):
         if name.startswith("bitwise") or name == "pow":
             _refuse_integers(name, inputs)
         dtype = inputs.pop("dtype", None)
-        args = [self.shadows.read(a) if isinstance(a, Tensor) else a for a in inputs.values()]
+        args = [self.symbolic.read(a) if isinstance(a, Tensor) else a for a in inputs.values()]
         if dtype is not None:
             args[0] = _cast(args[0], dtype, not _has_fractions(inputs["self"]))
         if name in REDUCTIONS:

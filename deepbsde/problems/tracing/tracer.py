@@ -13,7 +13,7 @@ from deepbsde.graphs.graph import Assembly, Node
 from deepbsde.graphs.tensors import Program
 from deepbsde.problems.tracing.escapes import Escapes
 from deepbsde.problems.tracing.recorder import Recorder
-from deepbsde.problems.tracing.shadows import Shadows
+from deepbsde.problems.tracing.symbolic import SymbolicMemory
 from deepbsde.problems.tracing.values import (
     MIXES_ROWS,
     MOST_NONLINEAR_OPERATIONS,
@@ -65,20 +65,20 @@ def trace(function: TimedFunction, points: Tensor, times: Tensor) -> np.ndarray:
 def _record(function: TimedFunction, points: Tensor, times: Tensor) -> tuple[np.ndarray, bool]:
     """The nodes, and whether float32 took part."""
     x, t = _copy(points), _copy(times)
-    shadows = Shadows()
+    symbolic = SymbolicMemory()
     coordinates = [graph.coordinate(k) for k in range(x.shape[1])]
-    shadows.write(x, [[Value(node, row) for node in coordinates] for row in range(len(x))])
-    shadows.write(t, [Value(graph.time(), row) for row in range(len(x))])
+    symbolic.write(x, [[Value(node, row) for node in coordinates] for row in range(len(x))])
+    symbolic.write(t, [Value(graph.time(), row) for row in range(len(x))])
     refusals: list[Untraceable] = []
-    recorder = Recorder(shadows, refusals)
+    recorder = Recorder(symbolic, refusals)
     try:
-        with Escapes(shadows, refusals), recorder:
+        with Escapes(symbolic, refusals), recorder:
             result = _call(function, x, t)
     finally:
         if refusals:
             raise refusals[0] from None
 
-    rows = shadows.read(result).reshape(len(x), -1)
+    rows = symbolic.read(result).reshape(len(x), -1)
     nodes = [value.node() for value in rows[0]]
     for row, values in enumerate(rows):
         if any(value.row not in (row, None) for value in values):

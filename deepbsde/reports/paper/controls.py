@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deepbsde.paths.engine import Engine
-from deepbsde.paths.segments import RUNNING, Paths
+from deepbsde.engines.engine import Engine
+from deepbsde.integrators.segments import RUNNING, Paths
 from deepbsde.problems.catalogue import built_in
 
 # Brownian motion in the unit disc, with φ = 1 − |x|².

@@ -15,7 +15,7 @@ from deepbsde.reports.paper.presets import TITLES, Preset
 
 
 @dataclass(frozen=True)
-class Experiment:
+class PaperExperiment:
     """Each function takes the field `size` of a `Preset`."""
 
     size: str
@@ -25,10 +25,12 @@ class Experiment:
 
 
 EXPERIMENTS = {
-    1: Experiment("brownian", exit_times.measure_brownian, exit_times.draw, exit_times.summarise),
-    2: Experiment("chain", exit_times.measure_chain, exit_times.draw, exit_times.summarise),
-    3: Experiment("pathology", pathology.measure, pathology.draw, pathology.summarise),
-    4: Experiment("rarity", rarity.measure, rarity.draw, rarity.summarise),
+    1: PaperExperiment(
+        "brownian", exit_times.measure_brownian, exit_times.draw, exit_times.summarise
+    ),
+    2: PaperExperiment("chain", exit_times.measure_chain, exit_times.draw, exit_times.summarise),
+    3: PaperExperiment("pathology", pathology.measure, pathology.draw, pathology.summarise),
+    4: PaperExperiment("rarity", rarity.measure, rarity.draw, rarity.summarise),
 }
 
 

@@ -9,13 +9,10 @@ from matplotlib.figure import Figure
 
 from deepbsde.api.solution import experiment_of
 from deepbsde.api.solving import solve
-from deepbsde.estimators.samples import FreeEnergy
-from deepbsde.estimators.tally import Tally
-from deepbsde.paths.engine import Engine
-from deepbsde.paths.noise import Stream, stream_key
-from deepbsde.paths.pilot import run_pilot
-from deepbsde.paths.settings import Simulation
-from deepbsde.paths.threads import serial_torch
+from deepbsde.engines.engine import Engine
+from deepbsde.engines.simulation import Simulation
+from deepbsde.integrators.normals import Stream, stream_key
+from deepbsde.pilot.pilot import run_pilot
 from deepbsde.reports import drawing
 from deepbsde.reports.drawing import BLUE, GREEN, ORANGE, PURPLE, RED, label
 from deepbsde.reports.exact import exact_value
@@ -31,6 +28,9 @@ from deepbsde.reports.paper.data import (
 )
 from deepbsde.reports.paper.presets import Pathology
 from deepbsde.rollouts.single import Refresh, roll_out
+from deepbsde.statistics.estimator import FreeEnergy
+from deepbsde.statistics.tally import Tally
+from deepbsde.threads import serial_torch
 
 _RTOL = 1e-4
 # The share by which φ + c may change under one value of the control. At c = 0 no sample is

@@ -6,18 +6,18 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from deepbsde.api.solving import solve
-from deepbsde.estimators.estimate import Estimate
-from deepbsde.paths.noise import Stream, stream_key
-from deepbsde.paths.pilot import run_pilot
-from deepbsde.paths.settings import Simulation
-from deepbsde.paths.threads import parallel_map, serial_torch
+from deepbsde.engines.simulation import Simulation
+from deepbsde.integrators.normals import Stream, stream_key
+from deepbsde.pilot.pilot import run_pilot
 from deepbsde.problems.catalogue import built_in
 from deepbsde.problems.problem import Problem
 from deepbsde.reports import drawing
 from deepbsde.reports.drawing import GREEN, RED, label
 from deepbsde.reports.paper.data import Announce, Row, Tables, as_markdown, column, shown
 from deepbsde.reports.paper.presets import Rarity
+from deepbsde.results import Estimate
 from deepbsde.rollouts.single import roll_out
+from deepbsde.threads import parallel_map, serial_torch
 from deepbsde.training.settings import Training
 
 _PLAIN_RTOL, _PLAIN_BATCH = 1e-2, 50_000

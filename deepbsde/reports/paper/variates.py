@@ -10,15 +10,15 @@ from torch import Tensor
 
 from deepbsde.api.solution import Solution, experiment_of
 from deepbsde.errors import DeepBSDEError
-from deepbsde.estimators.samples import Mean
-from deepbsde.paths.noise import Stream, stream_key
-from deepbsde.paths.scheme import Scheme
-from deepbsde.paths.segments import Segment
-from deepbsde.paths.threads import parallel_map, serial_torch
+from deepbsde.integrators.normals import Stream, stream_key
+from deepbsde.integrators.scheme import Scheme
+from deepbsde.integrators.segments import Segment
 from deepbsde.reports.exact import exact_value
 from deepbsde.reports.paper.data import Announce, Row
 from deepbsde.reports.paper.presets import ExitTimes
 from deepbsde.rollouts.single import Outcomes, Refresh, roll_out
+from deepbsde.statistics.estimator import Mean
+from deepbsde.threads import parallel_map, serial_torch
 
 PLAIN, LEARNED, FIRST_ORDER = "Monte Carlo", "learned", "learned, Z alone"
 # Paths that one core takes at a time. It is fixed, so that no result depends on the cores.

@@ -1,0 +1,1 @@
+"""From Hydra's configuration to a job that is known to be valid."""

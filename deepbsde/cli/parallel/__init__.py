@@ -1,0 +1,1 @@
+"""Several processes: the ranks of one job, and the jobs of a sweep."""

@@ -1,0 +1,1 @@
+"""One run: its stages, and the files of its folder."""

@@ -1,0 +1,122 @@
+"""What a run writes, apart from its weights."""
+
+import contextlib
+import json
+import sys
+from collections.abc import Callable, Iterator
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from deepbsde.api.solution import Solution
+from deepbsde.api.storage import SOLUTION_FILE
+from deepbsde.cli import startup
+from deepbsde.cli.config.checked_job import CheckedJob
+from deepbsde.cli.config.job import Job
+from deepbsde.cli.runs import folders
+from deepbsde.errors import DeepBSDEError
+from deepbsde.files import write_json, write_text
+from deepbsde.reports import sheets
+from deepbsde.results import Estimate, Result
+
+PROFILE, SAMPLES = "profile.csv", "samples.csv"
+_SUMMARY_FIGURE, _PROFILE_FIGURE = "summary.png", "profile.png"
+
+
+def write_inputs(checked: CheckedJob) -> None:
+    """Record what is asked, and move aside whatever this run would otherwise overwrite."""
+    job = checked.job
+    stale = [folders.RESULT, PROFILE, SAMPLES, _SUMMARY_FIGURE, _PROFILE_FIGURE]
+    folders.set_aside(job.folder, *stale, *([SOLUTION_FILE] if checked.training else []))
+    # An evaluation that writes into a training run's folder leaves that run's records alone.
+    if job.command == "evaluate" and (job.folder / folders.SETTINGS).exists():
+        return
+    if job.settings["problem_text"] is not None:
+        write_text(job.folder / folders.PROBLEM, job.settings["problem_text"])
+    if job.command == "train":
+        content = {"format": folders.SETTINGS_FORMAT, "settings": job.settings}
+        write_json(job.folder / folders.SETTINGS, content)
+
+
+def write_result(checked: CheckedJob, result: Result) -> None:
+    job, problem = checked.job, checked.solution.problem
+    about = {
+        "problem": {**(problem.recipe or {}), "dim": problem.dim, "x0": problem.x0.tolist()},
+        "settings": {key: value for key, value in job.settings.items() if key != "problem_text"},
+        "command": job.command,
+        "source": job.source and str(job.source),
+        "version": metadata.version("deepbsde"),
+    }
+    write_json(job.folder / folders.RESULT, result.to_json() | about)
+
+
+def read_result(job: Job) -> Result | None:
+    """The result that this same job has written, if it is there and whole."""
+    try:
+        content = json.loads((job.folder / folders.RESULT).read_bytes())
+        if content["command"] != job.command:
+            return None
+        return Result.from_json(content)
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
+def are_complete(checked: CheckedJob) -> bool:
+    """Whether the tables that come after the result are there too."""
+    asked = {PROFILE: checked.starts is not None, SAMPLES: checked.evaluation.samples > 0}
+    return all((checked.job.folder / name).exists() for name in asked if asked[name])
+
+
+def write_samples(checked: CheckedJob, solution: Solution, result: Result) -> None:
+    asked = checked.evaluation
+    if not asked.samples:
+        return
+    try:
+        if result.mean.method == "branching":
+            raise DeepBSDEError("Single paths of this problem take too long to stop.")
+        limits: dict[str, Any] = {"rtol": asked.rtol, "max_seconds": asked.max_seconds}
+        samples = solution.sample(asked.samples, **{k: v for k, v in limits.items() if v})
+    except DeepBSDEError as error:
+        print(f"Warning: there is no {SAMPLES}. {error}", file=sys.stderr)
+    else:
+        sheets.write_samples(checked.job.folder / SAMPLES, solution.problem, samples)
+
+
+def write_pictures(
+    checked: CheckedJob, solution: Solution, result: Result, profile: list[Estimate]
+) -> None:
+    """The figures, and TensorBoard's row of hyperparameters."""
+    job, drawn = checked.job, {}
+    drawn["summary"] = save_figure(
+        job.folder / _SUMMARY_FIGURE, lambda figures: figures.run_figure(solution, result)
+    )
+    if checked.starts is not None:
+        drawn["profile"] = save_figure(
+            job.folder / _PROFILE_FIGURE,
+            lambda figures: figures.profile_figure(checked.starts, profile, solution),
+        )
+    if job.settings["trainer"]["logger"]:
+        with _optional("TensorBoard's summary"):
+            with startup.importing():
+                from deepbsde.cli.runs import events  # TensorBoard is slow to import.
+
+            events.write_summary(job, result, {k: path for k, path in drawn.items() if path})
+
+
+def save_figure(path: Path, draw: Callable[[Any], Any]) -> Path | None:
+    """Save what `draw` makes with the module of figures, and say where. A failure only warns."""
+    with _optional(path.name):
+        with startup.importing():
+            from deepbsde.reports import drawing, figures  # matplotlib is slow to import.
+
+        drawing.save_figure(draw(figures), path)
+        return path
+    return None
+
+
+@contextlib.contextmanager
+def _optional(what: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # The numbers are on disk, and no picture is worth losing them.
+        print(f"Warning: {what} could not be made: {error!r}", file=sys.stderr)

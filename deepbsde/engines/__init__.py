@@ -1,0 +1,1 @@
+"""The two engines behind `advance`, and the choice of one with its scheme."""

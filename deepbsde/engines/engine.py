@@ -1,0 +1,145 @@
+"""`advance`, the one primitive that carries paths."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from deepbsde.integrators import linear
+from deepbsde.integrators.scheme import Scheme
+from deepbsde.integrators.segments import BLOWN_UP, Paths, Rows, Segment
+from deepbsde.integrators.step import Parts
+from deepbsde.integrators.transition import Tabulated, noise_order
+from deepbsde.problems.problem import Problem
+
+# The stop of a row that no segment reached.
+UNUSED = -3
+
+
+@dataclass(frozen=True)
+class Orders(Rows):
+    """What an engine is given for each path. `u` has no columns on uncontrolled paths."""
+
+    x: np.ndarray
+    time: np.ndarray
+    number: np.ndarray
+    steps: np.ndarray
+    trial: np.ndarray
+    u: np.ndarray
+    duration: np.ndarray
+
+
+@dataclass(frozen=True)
+class Ends(Rows):
+    """What an engine fills in for each segment."""
+
+    x: np.ndarray
+    time: np.ndarray
+    steps: np.ndarray
+    trial: np.ndarray
+    elapsed: np.ndarray
+    cost: np.ndarray
+    dw: np.ndarray
+    stop: np.ndarray
+    surprises: np.ndarray
+    farthest: np.ndarray
+
+    @classmethod
+    def empty(cls, n: int, dim: int, sources: int) -> "Ends":
+        time, trial, elapsed, cost, surprises, farthest = np.empty((6, n))
+        x, dw = np.empty((n, dim)), np.empty((n, sources), np.float32)
+        steps, stop = np.empty(n, np.int64), np.full(n, UNUSED, np.int64)
+        return cls(x, time, steps, trial, elapsed, cost, dw, stop, surprises, farthest)
+
+
+class Engine(ABC):
+    """Moves batches of one problem's paths by one scheme."""
+
+    # Fewer paths than this take as long for a step as this many.
+    width: int
+    # Whether `advance` returns more than one segment of a path when it is asked to.
+    takes_rounds = False
+
+    def __init__(self, problem: Problem, scheme: Scheme) -> None:
+        self.problem, self.scheme = problem, scheme
+        self.mode = scheme.method, scheme.is_even
+        if (key := ("parts", *self.mode)) not in problem.compiled:
+            problem.compiled[key] = Parts(problem, *self.mode)
+        self.parts: Parts = problem.compiled[key]
+        self.frame, faces = self.parts.frame, len(self.parts.frame.faces)
+        self.rule = scheme.rule(problem.horizon, noise_order(problem.noise), self.parts.slack)
+        self.vectors = {
+            "quiet": np.array(scheme.quiet[:-1] or [0.0] * problem.dim, float),
+            "curvatures": np.array([*scheme.curvatures, *[0.0] * (faces + 1)], float),
+            "units": np.array([*scheme.units, *[1.0] * (faces + 1)], float),
+        }
+        self.tables: list[np.ndarray] = []
+        if isinstance(self.parts.transition, Tabulated):
+            self.tables = linear.transitions(problem, scheme.ladder)
+
+    def advance(
+        self,
+        paths: Paths,
+        key: int,
+        steps: int,
+        duration: float | np.ndarray = math.inf,
+        u: np.ndarray | None = None,
+        *,
+        rounds: int = 1,
+        spot_check: bool = False,
+    ) -> Segment:
+        """Move each path by up to `steps` steps, until it stops or `duration` has passed.
+
+        The control `u` (n, sources) is held fixed. It adds u dt to each ΔW, so the weight
+        exp(−u·ΔW − ½|u|² Δt) is exact for the discrete chain. A path's noise depends only on
+        `key`, its number and its step count.
+
+        An engine may return up to `rounds` segments of each path, path by path and in order.
+        With `spot_check`, each step is checked for surprises, which leaves the paths as they are.
+        """
+        n, rotation = len(paths), self.frame.rotation
+        u = np.zeros((n, 0), np.float32) if u is None else np.ascontiguousarray(u, np.float32)
+        orders = Orders(
+            _rotate(paths.x, rotation),
+            **{k: np.ascontiguousarray(column) for k, column in vars(paths).items() if k != "x"},
+            u=_rotate(u, rotation if u.size else None),
+            duration=np.full(n, duration, np.float64),
+        )
+        ends = self._run(orders, key, int(min(steps, 2**62)), rounds, spot_check)
+        rows = None
+        if len(ends) > n:
+            rows = np.flatnonzero(ends.stop != UNUSED)
+            ends, paths = ends[rows], paths[rows // rounds]
+        back = None if rotation is None else rotation.T
+        x, dw = _rotate(ends.x, back), _rotate(ends.dw, back)
+        ends.stop[~np.isfinite(ends.cost + np.einsum("ij,ij->i", x, x))] = BLOWN_UP
+        end = Paths(x, ends.time, paths.number, ends.steps, ends.trial)
+        if rows is not None:
+            later = np.flatnonzero(rows % rounds)
+            paths[later] = end[later - 1]
+        terminal_cost = self.problem.terminal_cost(x, ends.time, ends.stop)
+        sums = (ends.elapsed, ends.cost, terminal_cost, dw)
+        return Segment(paths, end, *sums, ends.stop, ends.surprises, ends.farthest)
+
+    @abstractmethod
+    def stride(self, paths: int) -> int:
+        """Steps that `paths` paths can take in a small part of a second."""
+
+    @property
+    @abstractmethod
+    def step_work(self) -> float:
+        """Rough seconds of one core for one step of one path: a model, and not a clock."""
+
+    @abstractmethod
+    def _run(self, orders: Orders, key: int, steps: int, rounds: int, spot_check: bool) -> Ends:
+        """Take the steps, in the coordinates of `self.frame`."""
+
+
+def _rotate(rows: np.ndarray, rotation: np.ndarray | None) -> np.ndarray:
+    if rotation is None:
+        return np.ascontiguousarray(rows)
+    # torch, because numpy's BLAS would start threads of its own.
+    tensor = torch.from_numpy(rows)
+    return (tensor @ torch.from_numpy(rotation).to(tensor.dtype)).numpy()

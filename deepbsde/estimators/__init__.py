@@ -1,1 +1,0 @@
-"""Estimates whose intervals hold for the continuous-time problem."""

@@ -1,0 +1,192 @@
+"""The importance ψ of every cell, from the Markov chain of a survey's moves.
+
+For a rare event ψ is the expected reward. For a long mean it is E[exp(−α K)], where K is the time
+that a path spends in its basin before it stops: the paper's object, with a clock that stands still
+on the way out. A well on that way then counts in full, however long paths rest in it.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from deepbsde.engines.simulation import Simulation
+from deepbsde.exploration.bins import BITS, Bins, is_complete
+from deepbsde.exploration.weighted_ensemble import STOPPED, Survey, survey
+from deepbsde.integrators.normals import Stream, stream_key
+from deepbsde.integrators.segments import Paths
+from deepbsde.pilot.pilot import Pilot
+from deepbsde.problems.problem import Problem
+
+_RTOL, _ATTEMPTS = 2e-2, 3
+# α times the relaxation time, and the share of the settled paths that the basin holds.
+_ALPHA, _BASIN = 0.4, 0.9
+# A mean is long if it is this many relaxation times. In many dimensions fewer will do, because a
+# control variate is no rival there on long paths.
+_METASTABLE, _METASTABLE_IF_INCOMPLETE = 200, 50
+# A cell is still filling if it holds less than this share of what it will.
+_FILLED = 0.1
+# A flow into the goal that grows by this factor within a survey is far from steady.
+_STILL_GROWING = 10.0
+# Over a lower barrier, splitting alone does as well as a control that must first be learned.
+_HIGH_BARRIER = 8.0
+# A path is at rest where ψ is at least this share of its top, and log ψ varies this little a lag.
+_COMMITTED, _STILL = 0.05, 0.01
+
+
+@dataclass(frozen=True)
+class MarkovModel:
+    """`log_psi`, its `slopes` and the `centres` have a row for each of the sorted `cells`.
+
+    Attributes:
+        states: Explored states, with the `relevance` of each to the paths that reach the goal.
+        barrier: How far log ψ rises from where most paths are to the goal.
+        mean: For a long mean, the chain's own rough stopping time.
+        unsettled: The share of that time spent where plain paths do not get to in a run.
+    """
+
+    bins: Bins
+    cells: np.ndarray
+    log_psi: np.ndarray
+    slopes: np.ndarray
+    centres: np.ndarray
+    is_resting: np.ndarray
+    states: Paths
+    relevance: np.ndarray
+    barrier: float
+    mean: float
+    unsettled: float
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether ψ is known well enough to overrule a network. Time cells are too coarse."""
+        return is_complete(self.bins.problem) and not self.bins.problem.is_timed
+
+    @property
+    def is_worth_steering(self) -> bool:
+        """Whether a control repays its training. It is quickly fitted to a complete model."""
+        return self.is_complete or self.barrier > _HIGH_BARRIER
+
+    @property
+    def alpha(self) -> float:
+        return _ALPHA / self.bins.relaxation
+
+    def rim(self, settled: np.ndarray) -> float:
+        """The log ψ up to which the basin reaches, given that of settled paths."""
+        settled = np.nan_to_num(settled, nan=self.log_psi.min())
+        return float(max(np.median(settled) + math.log(2), np.quantile(settled, 0.6)))
+
+    @property
+    def is_metastable(self) -> bool:
+        least = _METASTABLE if self.is_complete else _METASTABLE_IF_INCOMPLETE
+        return self.mean > least * self.bins.relaxation
+
+    def read(self, paths: Paths) -> tuple[np.ndarray, np.ndarray]:
+        """log ψ, which is NaN off the grid, and whether each path is at rest near the goal."""
+        places, cells = self.bins.locate(paths)
+        rows, known = _find(self.cells, cells)
+        rise = np.einsum("ij,ij->i", self.slopes[rows], places - self.centres[rows]).clip(-2, 2)
+        return np.where(known, self.log_psi[rows] + rise, np.nan), known & self.is_resting[rows]
+
+
+def explore(
+    problem: Problem, pilot: Pilot, simulation: Simulation, seed: int
+) -> MarkovModel | None:
+    """None if no walker reaches the goal."""
+    known, markov = problem.compiled.get("markov", (None, None))
+    if known is pilot:
+        return markov
+    rough = replace(simulation, integrator="auto", dt=None)
+    scheme = rough.scheme(problem, pilot.scales, _RTOL)
+    bins = Bins.of(rough.build(problem, scheme), pilot, stream_key(seed, Stream.EXPLORATION))
+    markov = None
+    for attempt in range(_ATTEMPTS):
+        # Steps that cannot be cut must fit into a lag.
+        largest = min(scheme.largest, bins.lag)
+        fitted = replace(scheme, largest=largest, smallest=min(scheme.smallest, largest / 4))
+        key = stream_key(seed, Stream.EXPLORATION, attempt)
+        found = survey(rough.build(problem, fitted), pilot, bins, key)
+        if found is None and markov is None:
+            bins = bins.finer()
+            continue
+        markov = (found and _solved(bins, found)) or markov
+        # A chain of whole states needs no steady flow, since a cell's moves do not depend on it.
+        may_lag = problem.has_running_cost and not is_complete(problem)
+        if not (found and may_lag and found.growth > _STILL_GROWING):
+            break
+        bins = bins.slower()
+    problem.compiled["markov"] = pilot, markov
+    return markov
+
+
+def _find(sorted_cells: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    rows = np.searchsorted(sorted_cells, cells).clip(max=len(sorted_cells) - 1)
+    return rows, sorted_cells[rows] == cells
+
+
+def _solved(bins: Bins, found: Survey) -> MarkovModel | None:
+    import scipy.sparse.linalg  # It is slow to import, and most problems need no Markov model.
+
+    cells, sources = np.unique(found.sources, return_inverse=True)
+    n, (targets, is_known) = len(cells), _find(cells, found.targets)
+    stopped = found.targets == STOPPED
+    # A move to a cell from which no walker went on says nothing, and is left out.
+    moves = np.bincount(sources, found.counts * (is_known | stopped), n).clip(min=1)
+    chances, leaves = found.counts / moves[sources], is_known & (targets != sources)
+    rows, held = _find(found.cells, cells)
+    weights = np.where(held, found.weights[rows], 0.0)
+    weights /= weights.sum()
+
+    is_long, killed = bins.problem.has_running_cost, np.full(n, 1e-14)
+    if is_long:
+        order = np.argsort(-weights)
+        basin = order[: 1 + np.searchsorted(np.cumsum(weights[order]), _BASIN)]
+        killed[basin] = _ALPHA * found.lag / bins.relaxation
+    # The diagonal is a sum of what leaves, since 1 less what stays would lose the small chances.
+    diagonal = np.bincount(sources, chances * (leaves | stopped), n) + killed
+    entries = (-chances[leaves], (sources[leaves], targets[leaves]))
+    matrix = scipy.sparse.csc_array(entries, (n, n)) + scipy.sparse.diags_array(diagonal)
+    factors = scipy.sparse.linalg.splu(matrix.tocsc(), diag_pivot_thresh=0.0)
+    psi = factors.solve(np.bincount(sources, found.rewards, n) / moves)
+    mean, unsettled = math.nan, 0.0
+    if is_long:
+        start = weights * killed / (weights @ killed)
+        visits = factors.solve(start, "T").clip(min=0)
+        mean = found.lag * float(visits.sum() / (start @ psi))
+        unsettled = float((visits / visits.sum() - weights / _FILLED).clip(min=0).sum())
+    if not (usable := psi > 1e-280).any():
+        return None
+
+    log_psi = np.log(psi.clip(min=1e-280))
+    jumps = np.where(leaves, log_psi[targets] - log_psi[sources], 0.0)
+    variation = np.bincount(sources, chances * (jumps**2 + stopped), n)
+    is_resting = (variation < _STILL) & (psi > _COMMITTED * psi.max())
+    flow, barrier = weights * psi, float(log_psi.max() - weights @ log_psi.clip(min=-100))
+    cells, log_psi, is_resting, flow = (a[usable] for a in (cells, log_psi, is_resting, flow))
+
+    places, homes = bins.locate(found.states)
+    rows, known = _find(cells, homes)
+    centres = _centres(cells, rows[known], places[known])
+    usual = np.quantile(flow, 0.5, weights=flow + 1e-300, method="inverted_cdf") + 1e-300
+    relevance = (1e3 * flow[rows[known]] / usual).clip(1e-6, 1) ** 0.5
+    slopes = _slopes(cells, log_psi, centres)
+    parts = (cells, log_psi, slopes, centres, is_resting, found.states[known], relevance)
+    return MarkovModel(bins, *parts, barrier, mean, unsettled)
+
+
+def _centres(cells: np.ndarray, rows: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The mean place of each cell's states, to which its middle adds one more."""
+    count = np.bincount(rows, minlength=len(cells)) + 1
+    middles = [(cells >> (BITS * axis)) % 2**BITS + 0.5 for axis in range(places.shape[1])]
+    sums = [np.bincount(rows, along, len(cells)) for along in places.T]
+    return ((np.array(sums) + middles) / count).T.copy()
+
+
+def _slopes(cells: np.ndarray, values: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    own, slopes = np.arange(len(cells)), np.zeros_like(centres)
+    for axis in range(centres.shape[1]):
+        sides = (_find(cells, cells + (side << (BITS * axis))) for side in (1, -1))
+        above, below = (np.where(known, rows, own) for rows, known in sides)
+        span = (centres[above, axis] - centres[below, axis]).clip(min=0.5)
+        slopes[:, axis] = (values[above] - values[below]) / span
+    return slopes

@@ -1,0 +1,1 @@
+"""One step of a path, written once for both engines."""

@@ -1,0 +1,290 @@
+"""What happens at the edges of the space: stop sets, walls and periodic ends."""
+
+import functools
+import math
+import operator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from deepbsde.graphs.enclosures import enclose
+from deepbsde.graphs.tensors import Program
+from deepbsde.integrators import probes
+from deepbsde.integrators.arithmetic import Arithmetic
+from deepbsde.integrators.linear import Frame
+from deepbsde.integrators.scheme import Rule
+from deepbsde.integrators.segments import BLOWN_UP, RUNNING
+from deepbsde.integrators.transition import Local, Sigma
+from deepbsde.problems.functions import Function, Native, Sphere, is_timed, node_of
+from deepbsde.problems.problem import Problem
+from deepbsde.problems.regions import Region
+
+# −ζ(½) / √(2π). Stopping this many step deviations inside the boundary removes the O(√dt) bias
+# of looking only at the steps (Gobet and Menozzi, 2010).
+BOUNDARY_SHIFT = 0.5825971579390107
+# A step may use this share of the distance that the drift alone would need to reach a boundary.
+_DRIFT_SHARE = 0.5
+# A σ that varies may be this much larger on the way to a boundary than it is here.
+_NOISE_GROWTH = 1.25
+# A level that falls this much less than its slope says may turn back, and a step leap its set.
+_TURNING = 0.25
+_TINY = 1e-150
+
+
+def safe_step(level: Any, spread: Any, approach: Any, sqrt: Any) -> Any:
+    """The h that solves level = spread √h + approach h."""
+    root = 2 * level / (spread + sqrt(spread * spread + 4 * approach * level) + _TINY)
+    return root * root
+
+
+def needs_enclosure(problem: Problem, face: Function) -> bool:
+    """Whether a face has a graph, and a shape that slope and curvature do not tell in full."""
+    node = node_of(face, problem.dim)
+    is_steady = problem.noise.function is None and not is_timed(face)
+    return node is not None and node.degree > (2 if is_steady else 1)
+
+
+def _may_be_leapt(problem: Problem, stop: Region, faces: list[Function]) -> bool:
+    """Whether flat faces cut the set out, so that no enclosure sees how thin it is."""
+    nodes = [node_of(faces[k], problem.dim) for k in stop.faces]
+    is_cut = stop.fold(lambda _: False, lambda *_: True, operator.or_)
+    return is_cut and all(node is not None and node.degree <= 1 for node in nodes)
+
+
+def _mirrored(xp: Arithmetic, sigma: Sigma, wall: Function, x: Any, t: Any, which: Any) -> Any:
+    level, normal, _ = xp.slopes(wall, x, t)
+    across = sigma.times(sigma.times(normal, transposed=True))
+    # Where noise dies at a wall, only its own normal is left to go by.
+    across = xp.keep(xp.where(xp.dot(normal, across) > 0, across, normal))
+    depth = -2 * level / xp.dot(normal, across)
+    return xp.keep(xp.where(which & (level < 0), x + depth * across, x))
+
+
+@dataclass
+class Face:
+    """A face at the states of a batch. `distance` is level over noise: the root of a time."""
+
+    level: Any
+    gradient: Any
+    rate: Any
+    distance: Any = None
+
+
+class BoundaryRule:
+    def __init__(self, problem: Problem, frame: Frame) -> None:
+        geometry, self.problem = problem.geometry, problem
+        self.faces, self.stops, self.walls = frame.faces, geometry.stops, geometry.walls
+        self.wall_levels = [geometry.level(wall) for wall in self.walls]
+        self.enclosures: dict[int, Program] = {}
+        for k, face in enumerate(self.faces):
+            if needs_enclosure(problem, face):
+                nodes = face.graph(problem.dim).roots  # type: ignore[attr-defined]
+                (each,) = enclose(nodes, independent=problem.noise.is_diagonal)
+                self.enclosures[k] = Program([each.down, each.linear, each.roughness])
+        self.thin_stops = [stop for stop in self.stops if _may_be_leapt(problem, stop, self.faces)]
+        self.seams = probes.seams(problem)
+
+    def survey(self, xp: Arithmetic, x: Any, t: Any) -> list[Face]:
+        return [Face(*xp.slopes(face, x, t)) for face in self.faces]
+
+    def holds(self, levels: list[Any], regions: list[Any], strictly: bool = False) -> Any:
+        """Whether the states with these levels lie in any of `regions`."""
+        test = operator.lt if strictly else operator.le
+        each = [r.fold(lambda k: test(levels[k], 0), operator.and_, operator.or_) for r in regions]
+        return functools.reduce(operator.or_, each)
+
+    def is_inside(self, levels: list[Any], always: Any) -> Any:
+        inside = always & ~self.holds(levels, self.stops) if self.stops else always
+        return inside & ~self.holds(levels, self.walls, strictly=True) if self.walls else inside
+
+    def measure(self, xp: Arithmetic, faces: list[Face], sigma: Sigma) -> list[Any]:
+        """Set each face's distance, and return how fast noise moves each level."""
+        spreads = []
+        for face, function in zip(faces, self.faces, strict=True):
+            if isinstance(function, Sphere) and sigma.noise.is_isotropic:
+                # Its level tells its slope, which spares a pass over all coordinates.
+                unit = xp.entry(xp.constant(np.array([2 * function.sign / function.radius])), 0)
+                variance = sigma.entries * sigma.entries * (1 - unit * face.level)
+            else:
+                variance = sigma.variance_of(face.gradient)
+            spreads.append(xp.apply("sqrt", variance))
+        for face, spread in zip(faces, spreads, strict=True):
+            # At a kink the gradient may be no number, and the level then speaks by its sign.
+            face.distance = face.level / (xp.where(spread > 0, spread, 0.0) + _TINY)
+        return [xp.where(spread > 0, spread, 0.0) for spread in spreads]
+
+    def limit(
+        self, xp: Arithmetic, rule: Rule, at: Local, faces: list[Face], around: Any, curvatures: Any
+    ) -> tuple[Any, Any]:
+        """The step that keeps clear of every boundary, and the strain that they put on the trial.
+
+        Beside a face the step is `smallest`, and near a second face a share of the distance to
+        that one. A face with an enclosure counts as flat only once that shows it to be.
+        """
+        spreads = self.measure(xp, faces, at.sigma)
+        shortest, sqrt = self._shortest(xp, rule, faces), functools.partial(xp.apply, "sqrt")
+        margin = rule.margin * (1.0 if at.sigma.noise.function is None else _NOISE_GROWTH)
+        steps, strains = [], []
+        for k, (face, spread) in enumerate(zip(faces, spreads, strict=True)):
+            rise = face.rate + (0.0 if at.velocity is None else xp.dot(face.gradient, at.velocity))
+            approach = xp.where(rise < 0, rise * (-1 / _DRIFT_SHARE), 0.0)
+            level, spread, strain = xp.maximum(face.level, 0.0), margin * spread, 0.0 * face.level
+            if k in self.enclosures:
+                down, linear, rough = xp.run(self.enclosures[k], at.x, **around)
+                bent = xp.maximum(rough / rule.bent, (linear - down) * (1 / _TURNING))
+                bent = bent / (linear + _TINY)
+                is_flat, is_clear = bent <= 1, down < level
+                spread = spread + xp.where(is_flat, rough, 0.0) / sqrt(around["step"])
+                step = xp.maximum(safe_step(level, spread, approach, sqrt), shortest)
+                step = xp.where(is_clear, math.inf, xp.where(is_flat, step, 0.0))
+                strain = xp.where(bent < 9, bent, 9.0)
+                strain = xp.where(is_clear, xp.minimum(down / level, strain), strain)
+                face.distance = xp.where(is_flat | (level == 0), face.distance, math.inf)
+            else:
+                approach = approach + xp.entry(curvatures, k)
+                step = safe_step(level, spread, approach, sqrt)
+                if not isinstance(self.faces[k], Native):
+                    step = xp.where(xp.dot(face.gradient, face.gradient) > 0, step, 0.0)
+                step = xp.maximum(step, shortest)
+            # A face that holds already does not shield the others of an intersection.
+            steps.append(xp.where(face.level < 0, 0.0, step))
+            strains.append(xp.where(face.level < 0, 9.0, strain))
+        regions = [*self.stops, *self.walls]
+        step = [region.fold(steps.__getitem__, xp.maximum, xp.minimum) for region in regions]
+        step += [self._to_seam(xp, rule, at, k) for k in self.seams]
+        strain = [region.fold(strains.__getitem__, xp.minimum, xp.maximum) for region in regions]
+        return (
+            functools.reduce(xp.minimum, step, math.inf + rule.largest),
+            functools.reduce(xp.maximum, strain, 0.0),
+        )
+
+    def _shortest(self, xp: Arithmetic, rule: Rule, faces: list[Face]) -> Any:
+        if len(faces) < 2:
+            return rule.smallest
+        nearest, second = abs(faces[0].distance), math.inf
+        for face in faces[1:]:
+            second = xp.minimum(second, xp.maximum(nearest, abs(face.distance)))
+            nearest = xp.minimum(nearest, abs(face.distance))
+        return xp.maximum(xp.minimum(rule.corner * second * second, rule.smallest), rule.in_corner)
+
+    def _to_seam(self, xp: Arithmetic, rule: Rule, at: Local, k: int) -> Any:
+        """A function that differs between the ends of a period jumps where they meet."""
+        ends, x = xp.constant(np.array(self.problem.periods[k])), xp.entry(at.x, k)
+        gap = xp.maximum(xp.minimum(x - xp.entry(ends, 0), xp.entry(ends, 1) - x), 0.0)
+        spread = rule.margin * xp.entry(at.sigma.sizes() + 0.0 * at.x, k)
+        speed = 0.0 if at.velocity is None else abs(xp.entry(at.velocity, k)) / _DRIFT_SHARE
+        step = safe_step(gap, spread, speed, functools.partial(xp.apply, "sqrt"))
+        return xp.maximum(step, rule.corner * rule.smallest)
+
+    def stop(self, xp: Arithmetic, faces: list[Face], step: Any, running: Any) -> Any:
+        """The stop that each path has hit, when its steps there have the length `step`."""
+        shift, stop = BOUNDARY_SHIFT * xp.apply("sqrt", step), running
+        for i, region in reversed(list(enumerate(self.stops))):
+            hit = region.fold(lambda k: faces[k].distance <= shift, operator.and_, operator.or_)
+            stop = xp.where(hit, float(i), stop)
+        for face in faces:
+            stop = xp.where((stop == RUNNING) & (face.level != face.level), float(BLOWN_UP), stop)
+        return stop
+
+    def squared_distance(self, xp: Arithmetic, faces: list[Face]) -> Any:
+        """About the time that noise takes to reach the nearest stop."""
+        each = [r.fold(lambda k: faces[k].distance, xp.maximum, xp.minimum) for r in self.stops]
+        nearest = functools.reduce(xp.minimum, each)
+        return nearest * nearest
+
+    def remoteness(self, xp: Arithmetic, faces: list[Face], units: Any) -> Any:
+        """The level of the nearest stop, in its unit."""
+        levels = [face.level / xp.entry(units, k) for k, face in enumerate(faces)]
+        each = [region.fold(levels.__getitem__, xp.maximum, xp.minimum) for region in self.stops]
+        return functools.reduce(xp.minimum, each)
+
+    def reflected(self, xp: Arithmetic, at: Local, x: Any, t: Any) -> Any:
+        """Mirror what lies behind a wall along σσᵀn, and wrap the result.
+
+        This has weak order 1 (Bossy et al., 2004).
+        """
+        if not self.walls:
+            return self.wrapped(xp, x)
+        for wall in self.walls:
+            if wall.face is None:
+                x = self._turned_back(xp, at, wall, xp.keep(x), t)
+        x = self.wrapped(xp, x)
+
+        def is_behind(x: Any) -> Any:
+            levels = [xp.value(face, x, t) for face in self.faces]
+            behind = self.holds(levels, self.walls, strictly=True)
+            return behind & ~self.holds(levels, self.stops) if self.stops else behind
+
+        def mirrored(x: Any, behind: Any) -> Any:
+            for wall in self.wall_levels:
+                x = _mirrored(xp, at.sigma, wall, x, t, behind)
+            return x
+
+        def bounced(x: Any, times: int) -> Any:
+            behind = is_behind(x)
+            if not times:
+                return xp.where(behind, at.x, x)
+            return xp.if_any(behind, lambda: bounced(mirrored(x, behind), times - 1), x)
+
+        # In a sharp corner one mirror image may lie behind the other wall.
+        return self.wrapped(xp, bounced(xp.keep(x), 2 if len(self.walls) < 2 else 3))
+
+    def caught(self, xp: Arithmetic, at: Local, x: Any, t: Any) -> Any:
+        """End a step inside a stop set that its chord passes through."""
+        for stop in self.thin_stops:
+            x = xp.keep(x)
+            after = {k: xp.value(self.faces[k], x, t) for k in stop.faces}
+            hits, entry, enters, leaves = self._chord(xp, at, stop, after)
+            last = 1.0 + 0.0 * entry
+            for k in stop.faces:
+                is_held = (enters[k] <= entry) & (entry <= leaves[k])
+                last = xp.where(is_held, xp.minimum(last, leaves[k]), last)
+            leaps = hits & ~self.holds(after, [stop])  # type: ignore[arg-type]
+            x = xp.where(leaps, at.x + 0.5 * (entry + last) * (x - at.x), x)
+        return x
+
+    def _chord(self, xp: Arithmetic, at: Local, region: Region, after: Any) -> tuple[Any, ...]:
+        """Whether a step's chord meets `region`, and the share of the step at which it enters.
+
+        Then come the shares between which each face holds. `after` has the levels at the end.
+        """
+        enters, leaves = {}, {}
+        for k in region.faces:
+            before = xp.value(self.faces[k], at.x, at.time)
+            crossing = before / (before - after[k])
+            enters[k] = xp.where(before < 0, -1.0, xp.where(after[k] < 0, crossing, 2.0))
+            leaves[k] = xp.where(after[k] < 0, 1.0, xp.where(before < 0, crossing, -1.0))
+        entry = region.fold(enters.__getitem__, xp.maximum, xp.minimum)
+        hits = region.fold(
+            lambda k: (enters[k] <= entry) & (entry <= leaves[k]), operator.and_, operator.or_
+        )
+        return hits, entry, enters, leaves
+
+    def _turned_back(self, xp: Arithmetic, at: Local, wall: Region, x: Any, t: Any) -> Any:
+        """Mirror a step in the face by which its chord enters a wall of several faces.
+
+        The end alone does not tell: beyond the middle of a thin wall, the nearest face is the
+        far one.
+        """
+        after = [xp.value(face, x, t) for face in self.faces]
+        hits, entry, enters, _ = self._chord(xp, at, wall, after)
+        if self.stops:
+            hits = hits & ~(self.holds(after, self.stops) & self.holds(after, [wall]))
+
+        def mirrored(x: Any) -> Any:
+            for k in enters:
+                x = _mirrored(xp, at.sigma, self.faces[k], x, t, hits & (enters[k] == entry))
+            return x
+
+        return xp.if_any(hits, lambda: mirrored(x), x)
+
+    def wrapped(self, xp: Arithmetic, x: Any) -> Any:
+        if not self.problem.periods:
+            return x
+        low, length = np.zeros((2, self.problem.dim))
+        for k, (first, last) in self.problem.periods.items():
+            low[k], length[k] = first, last - first
+        turns = np.divide(1, length, out=np.zeros_like(length), where=length > 0)
+        laps = xp.apply("floor", (x - xp.constant(low)) * xp.constant(turns))
+        return xp.keep(x - laps * xp.constant(length))

@@ -1,0 +1,146 @@
+"""How long a step the coefficients allow.
+
+Each path carries a trial step. Enclosures bound b, σ and f on all that the path could reach within
+it, and the *strain* is the largest ratio of such a bound to what the scheme tolerates. At a strain
+above 1 the path takes a shorter step, and the next trial follows the strain either way.
+No step ever depends on its own noise.
+"""
+
+import math
+from typing import Any
+
+from deepbsde.graphs import graph
+from deepbsde.graphs.enclosures import enclose
+from deepbsde.graphs.graph import Assembly, Term
+from deepbsde.graphs.operations import JUMPS
+from deepbsde.graphs.tensors import Program
+from deepbsde.integrators.arithmetic import Arithmetic
+from deepbsde.integrators.scheme import Rule
+from deepbsde.integrators.transition import Local
+from deepbsde.problems.functions import Formula, Function
+from deepbsde.problems.problem import Problem
+
+# The drift may change within a step, and carry a path this much further than it seems to.
+_DRIFT_REACH = 1.5
+# The next trial aims at this strain, and is between these multiples of the last.
+_AIM, _SLOWEST, _FASTEST = 0.92, 0.55, 1.35
+# On a line, whose steps have a shorter reach, and in more dimensions.
+_SMOOTH_LENIENCY = 1.2, 1.6
+_TINY = 1e-150
+
+
+def _varies(function: Function | None, degree: float) -> bool:
+    """Whether `function` is a formula, and no polynomial of at most that degree."""
+    return isinstance(function, Formula) and any(r.degree > degree for r in function.output.roots)
+
+
+def _ranges(entries: Assembly, independent: bool) -> Program:
+    """The reach of each entry and, unless all are polynomials, its roughness."""
+    ranges = enclose(entries.roots, independent=independent)
+    outputs = [entries.with_values(each.reach for each in ranges)]
+    if any(root.degree == math.inf for root in entries.roots):
+        outputs.append(entries.with_values(each.roughness for each in ranges))
+    return Program(outputs)
+
+
+class StepController:
+    def __init__(self, problem: Problem, is_even: bool) -> None:
+        noise, independent = problem.noise, problem.noise.is_diagonal
+        self.drift = self.noise = self.cost = None
+        if _varies(problem.drift, 1) and not is_even:
+            self.drift = _ranges(problem.drift.output, independent)  # type: ignore[union-attr]
+            # A jump has an error of order 1, and a smooth feature with the same range has less.
+            has_jump = any(n.op in JUMPS for n in graph.in_order(problem.drift.output.roots))  # type: ignore[union-attr]
+            self.leniency = 1.0 if has_jump else _SMOOTH_LENIENCY[problem.dim > 1]
+        if _varies(noise.function, 0):
+            entries = noise.function.output  # type: ignore[union-attr]
+            if not noise.is_diagonal:
+                by_row = (Term(graph.coordinate(t.data // noise.sources), v) for t, v in entries[0])
+                entries = Assembly(tuple(by_row), problem.dim)
+            self.noise = _ranges(entries, independent)
+        if _varies(problem.running_cost, 4):
+            (cost,) = enclose(problem.running_cost.output.roots, independent=independent)  # type: ignore[attr-defined]
+            self.cost = Program([cost.roughness])
+
+    @property
+    def is_needed(self) -> bool:
+        return any((self.drift, self.noise, self.cost))
+
+    def surroundings(self, xp: Arithmetic, rule: Rule, at: Local, trial: Any, ones: Any) -> Any:
+        """The inputs of an enclosure: what a path can reach within `trial`."""
+        radius = at.sigma.sizes() * (rule.feature_margin * xp.apply("sqrt", trial))
+        if at.velocity is None:
+            radius = radius * ones
+        else:
+            radius = radius + abs(at.velocity) * (_DRIFT_REACH * trial)
+        return {"radius": xp.keep(radius), "time": at.time, "step": trial}
+
+    def __call__(
+        self, xp: Arithmetic, rule: Rule, at: Local, around: Any, quiet: Any
+    ) -> tuple[Any, Any, Any]:
+        """The step that the coefficients allow, the trial's strain, and where the floor rules."""
+        trial = around["step"]
+        root = xp.apply("sqrt", trial)
+        reach, step, strain = rule.feature_margin * root, trial, 0.0 * trial
+
+        def bound(found: Any, speed: Any) -> tuple[Any, Any]:
+            """Against noise alone a strain grows as √trial or faster, which gives a safe step.
+
+            `speed` is how many times as far as its noise a path's drift would carry it.
+            """
+            found = _or_huge(xp, found)
+            safe = xp.where(found > 1, trial / (found * found * (1 + speed) * (1 + speed)), trial)
+            return xp.minimum(step, safe), xp.maximum(strain, found)
+
+        if self.drift is not None:
+            # A change of b over the distance within reach is a rate, which bounds the step.
+            by_noise = (at.sigma.sizes() + quiet) * reach + _TINY
+            by_drift = abs(at.velocity) * (_DRIFT_REACH * trial)
+            scale = trial / (by_noise + by_drift)
+            change, *rough = xp.run(self.drift, at.x, **around)
+            each = change * (1 / rule.smooth)
+            if rough:
+                # The 4-norm sees a feature that lies askew to the axes, and does not add up
+                # those of a long chain as the 2-norm would.
+                each = xp.maximum(each, rough[0] * (1 / (self.leniency * rule.rough))) * scale
+                found = xp.apply("sqrt", xp.apply("sqrt", xp.dot(each * each, each * each)))
+            else:
+                found = xp.largest(each * scale)
+            step, strain = bound(found, xp.largest(by_drift / by_noise))
+        if self.cost is not None:
+            by_noise = rule.cost_noise * reach + _TINY
+            by_drift = abs(at.running_cost) * (_DRIFT_REACH * trial)
+            (rough,) = xp.run(self.cost, at.x, **around)
+            found = rough * trial / ((by_noise + by_drift) * rule.rough)
+            step, strain = bound(found, by_drift / by_noise)
+        floor = self._floor(xp, rule, at)
+        is_forced = step < floor
+        if self.noise is not None:
+            size = around["radius"] * (1 / reach) + _TINY
+            change, *rough = xp.run(self.noise, at.x, **around)
+            each = change * (1 / rule.noise_smooth)
+            if rough:
+                # Even a small feature of σ has an error, of its size times the root of the step.
+                share = xp.maximum(1 / rule.noise_rough, root / rule.noise_feature)
+                each = xp.maximum(each, rough[0] * share)
+            # A jump in σ is as large for any step, so only a new trial can say what is allowed.
+            relative = _or_huge(xp, xp.largest(each / size))
+            step, strain = xp.where(relative > 1, 0.0, step), xp.maximum(strain, relative)
+        return xp.maximum(step, floor), strain, is_forced
+
+    def _floor(self, xp: Arithmetic, rule: Rule, at: Local) -> Any:
+        """The shortest step, in which a steep drift goes no further than noise would."""
+        if self.drift is None:
+            return rule.floor
+        size = at.sigma.sizes() + 0.0 * at.drift
+        room = xp.dot(size, size) * rule.floor / (xp.dot(at.drift, at.drift) + _TINY)
+        is_steep = (room < rule.floor * rule.floor) & (room > 0)
+        return xp.where(is_steep, xp.apply("sqrt", room), rule.floor)
+
+    def next_trial(self, xp: Arithmetic, trial: Any, strain: Any) -> Any:
+        return trial * xp.maximum(xp.minimum(_AIM / (strain + _TINY), _FASTEST), _SLOWEST)
+
+
+def _or_huge(xp: Arithmetic, strain: Any) -> Any:
+    """A strain that is not a number counts as very large."""
+    return xp.where(strain < 1e100, strain, 1e100)

@@ -1,0 +1,61 @@
+"""A check on the steps that knows nothing of how they were chosen.
+
+The problem is evaluated at a random point of the Brownian bridge inside a step. A *surprise* is a
+coefficient there that the step's two ends did not foretell, or a stop set that both ends missed.
+This needs no graph, so it covers any Python function.
+"""
+
+from typing import Any
+
+from deepbsde.integrators.arithmetic import Arithmetic
+from deepbsde.integrators.transition import Local, Sigma
+
+# The first block of the spot checks' own normals.
+_BLOCK = 1 << 20
+# A defect of the drift that would move a step by this many deviations is a surprise, and so is
+# this relative defect of σ.
+_DRIFT_DEFECT, _NOISE_DEFECT = 0.5, 0.3
+# Steps up to this multiple of the shortest are expected to touch a boundary.
+_BESIDE_A_BOUNDARY = 2.0
+
+
+def surprises(xp: Arithmetic, step: Any, at: Local, h: Any, end: Any) -> Any:
+    """1 for each step from `at` to `end` that had a surprise, and 0 for the others."""
+    problem, rule, root = step.problem, step.rule, xp.apply("sqrt", h)
+    digits = 1024 * xp.entry(xp.normals(1, _BLOCK), 0)
+    share = digits - xp.apply("floor", digits)
+    detour = at.sigma.times(xp.normals(problem.noise.sources, _BLOCK + 1))
+    detour = xp.keep(detour * (root * xp.apply("sqrt", share * (1 - share))))
+    # Two mirrored detours are both points of the bridge, and in their mean any slope cancels.
+    on_chord = xp.keep(at.x + share * (end - at.x))
+    points = [step.wrapped(xp.keep(on_chord + side * detour)) for side in (1.0, -1.0)]
+    t, later, end = at.time + share * h, at.time + h, step.wrapped(end)
+    ends_inside = step.is_inside(end, later)
+    inside = step.is_inside(points[0], t) & step.is_inside(points[1], t)
+    found = ends_inside & ~inside & (h > _BESIDE_A_BOUNDARY * rule.smallest)
+    inside = inside & ends_inside
+
+    def defect(first: Any, value_at: Any) -> Any:
+        middle = 0.5 * (value_at(points[0], t) + value_at(points[1], t))
+        return abs(middle - (1 - share) * first - share * value_at(end, later))
+
+    def value_of(function: Any) -> Any:
+        return lambda x, t: xp.value(function, x, t, inside)
+
+    size = at.sigma.sizes() + step.quiet + 1e-150
+    if step.transition.drift is not None:
+        unit = size + abs(at.drift) * root
+        miss = xp.largest(defect(at.drift, value_of(step.transition.drift)) / unit) * root
+        found = found | (inside & ~(miss <= _DRIFT_DEFECT))
+    if not step.has_constant_cost:
+        unit = rule.cost_noise + abs(at.running_cost) * root
+        miss = defect(at.running_cost, value_of(problem.running_cost)) * root
+        found = found | (inside & ~(miss <= _DRIFT_DEFECT * unit))
+    if problem.noise.function is not None:
+        # By entries, since the size of a row has a kink wherever a smooth σ passes through 0.
+        miss = defect(at.sigma.entries, lambda x, t: Sigma.at(xp, problem.noise, x, t).entries)
+        miss = Sigma(xp, problem.noise, xp.keep(miss)).sizes()
+        # No step resolves a jump. Those at the floor cross it, and the bias check judges them.
+        is_long = h > (rule.floor if problem.noise.jumps else rule.smallest * rule.corner)
+        found = found | (inside & is_long & ~(xp.largest(miss / size) <= _NOISE_DEFECT))
+    return xp.where(found, 1.0, 0.0)

@@ -1,1 +1,0 @@
-"""Simulation: noise, step rules, and the two engines behind `advance`."""

@@ -1,0 +1,1 @@
+"""Trial paths, from which every default takes its scale."""

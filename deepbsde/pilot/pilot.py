@@ -1,0 +1,230 @@
+"""A few hundred rough paths, from which every default takes its scale."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepbsde.engines.simulation import FAR, Scales, Simulation
+from deepbsde.engines.starts import begin
+from deepbsde.errors import InputError
+from deepbsde.integrators import probes
+from deepbsde.integrators.normals import Stream, stream_key
+from deepbsde.integrators.segments import BLOWN_UP, RUNNING, Paths, Segment
+from deepbsde.pilot import scales
+from deepbsde.pilot.scales import Visits
+from deepbsde.problems.functions import Constant
+from deepbsde.problems.problem import Problem
+
+_ROUGH, _PATHS = 2e-2, 512
+# Seconds of modelled work for all paths together, and the steps that each may take in any case.
+_WORK, _LEAST_STEPS = 0.4, 4000
+# Below this share of paths with a reward, a probability is learned as a rare event. Above it the
+# control variate does better: its training is steadier, and its paths are shorter.
+_RARE = 0.03
+# The default accuracy, and a looser one for an event that is less likely than _SMALL.
+_RTOL, _RTOL_IF_SMALL, _SMALL = 1e-3, 5e-3, 0.15
+# An event is unseen below this share of the paths. A mean is long, and has a default accuracy of
+# its own, if paths that did not stop took this share of the pilot's steps.
+_UNSEEN, _LONG, _RTOL_IF_LONG = 0.005, 0.85, 1e-2
+# Half-widths are about this many standard errors, with the allowance for the bias.
+WIDTH_IN_STDERRS = 2.35
+# The shortest step of all, as a share of the time scale at x0.
+_FLOOR = 1e-12
+# How far it may rise. At a jump in σ the error is the root of the step, so there it stays lower.
+_HIGHEST_FLOOR, _HIGHEST_AT_A_JUMP = 1e-4, 1e-6
+# Survivors recede if their levels grow by this factor over the last 15/16 of the pilot.
+_RECEDING, _LEAST_FAR = 3.0, 400.0
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """What the pilot paths showed.
+
+    `states` are visited states, each standing for `elapsed` time and `steps` steps. `cost` and
+    `stop` have a row for each path, finished or not. `boundaries` hold points on each stop set.
+    In an open space `elapsed` discounts the late states, and `full_elapsed` does not.
+    """
+
+    scales: Scales
+    reach: float
+    states: Paths
+    elapsed: np.ndarray
+    steps: np.ndarray
+    full_elapsed: np.ndarray
+    cost: np.ndarray
+    stop: np.ndarray
+    boundaries: list[Tensor]
+    axes: np.ndarray
+    center: np.ndarray
+    spreads: np.ndarray
+
+    @property
+    def stopped(self) -> float:
+        """The share of paths that reached a stop."""
+        return float((self.stop >= 0).mean())
+
+    @property
+    def motion_time(self) -> float:
+        """The time in which noise carries a path across the region that paths visit."""
+        return min(float(self.spreads[0]) ** 2, self.scales.duration)
+
+    def survivors(self, n: int, rng: np.random.Generator) -> Paths:
+        """States of the paths that never stopped, as often as they were there."""
+        return self.draw(self.elapsed * (self.stop[self.states.number] < 0), n, rng)
+
+    def draw(self, weights: np.ndarray, n: int, rng: np.random.Generator) -> Paths:
+        return self.states[rng.choice(len(weights), n, p=weights / weights.sum())]
+
+
+def can_be_rare(problem: Problem, pilot: Pilot) -> bool:
+    """Whether S = g(X_τ) ≥ 0, so that E[S] has a logarithm to learn."""
+    values = [cost.value for cost in problem.costs if isinstance(cost, Constant)]
+    rewarded = len(values) < len(problem.costs) or any(values)
+    return (
+        not problem.has_running_cost and rewarded and min([float(pilot.cost.min()), *values]) >= 0
+    )
+
+
+def is_rare(problem: Problem, pilot: Pilot, share: float = _RARE) -> bool:
+    """Whether E[S] comes from an event that less than `share` of the pilot's paths showed."""
+    finished = pilot.cost[pilot.stop >= 0]
+    return can_be_rare(problem, pilot) and len(finished) > 0 and bool((finished > 0).mean() < share)
+
+
+def is_unseen(problem: Problem, pilot: Pilot) -> bool:
+    """Whether the event is so rare that the pilot says nothing of the routes to it."""
+    return is_rare(problem, pilot, _UNSEEN)
+
+
+def is_long(problem: Problem, pilot: Pilot) -> bool:
+    """Whether the pilot's paths ran up a cost in one region, which few of them left."""
+    is_steady = problem.has_running_cost and not problem.is_timed and not pilot.scales.is_open
+    is_running = pilot.stop[pilot.states.number] < 0
+    # Paths that leave at once, from a start near a stop, do not make the others' wait short.
+    is_slow = pilot.steps[is_running].sum() > _LONG * pilot.steps.sum()
+    return is_steady and bool(is_slow) and not (pilot.stop == BLOWN_UP).any()
+
+
+def default_rtol(problem: Problem, pilot: Pilot) -> float:
+    if is_long(problem, pilot):
+        return _RTOL_IF_LONG
+    return _RTOL_IF_SMALL if is_rare(problem, pilot, _SMALL) else _RTOL
+
+
+def run_pilot(problem: Problem, simulation: Simulation, seed: int) -> Pilot:
+    """Run rough paths with a bounded amount of work. Their step follows what they meet."""
+    rough = replace(simulation, integrator="auto", dt=None)
+    identity = (problem.x0.tobytes(), problem.start, rough, seed)
+    known, pilot = problem.compiled.get("pilot", (None, None))
+    if known != identity:
+        pilot = _Run(problem, rough, seed).finished()
+    states = pilot.draw(pilot.steps, 256, np.random.default_rng(0))
+    if problem.retrace(torch.from_numpy(states.x), torch.from_numpy(states.time)):
+        return run_pilot(problem, simulation, seed)
+    if problem.is_native and all(isinstance(cost, Constant) for cost in problem.costs):
+        problem.compiled["pilot"] = identity, pilot
+    return pilot
+
+
+class _Run:
+    def __init__(self, problem: Problem, simulation: Simulation, seed: int) -> None:
+        self.problem, self.simulation = problem, simulation
+        self.key = stream_key(seed, Stream.PILOT)
+        self.rng = np.random.default_rng([seed, Stream.PILOT])
+        self.reach, self.change = probes.first_times(problem, self.rng)
+        count = min(_PATHS, max(64, 200_000 // problem.dim))
+        self.alive = begin(problem, self.key, range(count))
+        self.cost, self.stop = np.zeros(count), np.full(count, RUNNING)
+        self.visits: list[Visits] = []
+        self.has_way_out = False
+        self.floor = _FLOOR * min(self.reach, self.change)
+        self.units = scales.units(problem, self.alive)
+        # The steps taken, and the median level of the paths that were still running then.
+        self.levels: list[tuple[int, float]] = []
+
+    def finished(self) -> Pilot:
+        problem, taken, next_look, work = self.problem, 0, 0, 0.0
+        while len(self.alive) and (taken < _LEAST_STEPS or work < _WORK):
+            if taken >= next_look:
+                scheme = self.simulation.scheme(problem, self._scales_so_far(), _ROUGH)
+                engine, next_look = self.simulation.build(problem, scheme), max(4, 3 * taken)
+            stride = 1 + taken // 10
+            segment = engine.advance(self.alive, self.key, stride)
+            taken += stride
+            work += stride * max(len(self.alive), engine.width) * engine.step_work
+            self._record(segment, taken)
+            if taken > 2000 and np.mean(segment.elapsed < 1e3 * stride * engine.rule.floor) > 0.3:
+                # Paths are stuck at a point that no step resolves. The bias check judges the cost.
+                highest = _HIGHEST_AT_A_JUMP if problem.noise.jumps else _HIGHEST_FLOOR
+                self.floor, next_look = min(100 * self.floor, highest * self.reach), taken
+        return self._summary()
+
+    def _record(self, segment: Segment, taken: int) -> None:
+        alive, sound = self.alive, segment.stop != BLOWN_UP
+        self.cost[alive.number] += segment.running_cost + segment.terminal_cost
+        self.stop[alive.number] = segment.stop
+        if not sound.all() and taken < 100:
+            raise InputError(
+                "drift, sigma, running_cost or a stop set gave NaN or infinity within a few steps "
+                f"of x0, after the state {alive.x[~sound][0][:6]}. Each must be finite wherever "
+                "paths go."
+            )
+        if not self.has_way_out:
+            # Now and then a long step leaps a wall, into a stop set that no true path reaches.
+            is_late = (segment.stop == len(self.problem.levels)) & bool(self.problem.horizon)
+            ends = segment.end[(segment.stop >= 0) & ~is_late]
+            x, t = torch.from_numpy(ends.x), torch.from_numpy(ends.time)
+            in_front = torch.ones(len(x), dtype=torch.bool)
+            for wall in self.problem.walls if len(x) else ():
+                in_front &= wall(x, t) >= 0
+            self.has_way_out = bool(in_front.any())
+        steps = segment.end.steps - alive.steps
+        self.visits.append(Visits(alive, segment.elapsed, steps)[sound & (steps > 0)])
+        # Paths on their way to infinity say nothing about the scales.
+        going = (segment.stop == RUNNING) & (np.abs(segment.end.x).max(axis=1) < 1e60)
+        self.alive = segment.end[going]
+        if going.any():
+            self.levels.append((taken, float(np.median(segment.farthest[going]))))
+
+    def _scales_so_far(self) -> Scales:
+        problem, alive, first = self.problem, self.alive[:64], min(self.reach, self.change)
+        time = max(first, 2 * float(np.median(self.alive.time)))
+        x, t, near = torch.from_numpy(alive.x), torch.from_numpy(alive.time), min(time, self.change)
+        rates = probes.drift_rates(problem, x, t, near, self.rng)
+        rate = float(rates.quantile(0.5 if scales.is_local(problem) else 0.9))
+        curvatures = scales.curvatures(problem, x, t, near)[0]
+        quiet = (*scales.quiet(problem, x, t), math.inf)
+        far = FAR if problem.can_escape else math.inf
+        return Scales(time, rate, first, curvatures, self.floor, quiet, far, self.units, True)
+
+    def _escape_level(self) -> float | None:
+        """The level beyond which paths count as gone, if the pilot saw any go."""
+        if not self.problem.can_escape:
+            return None
+        if (self.stop == len(self.problem.levels)).any():
+            return FAR
+        if not len(self.alive):
+            return None
+        taken, last = self.levels[-1]
+        early = next(level for steps, level in self.levels if 16 * steps >= taken)
+        is_receding = last > _RECEDING * early and last > _LEAST_FAR
+        return max(early, _LEAST_FAR) if is_receding else None
+
+    def _summary(self) -> Pilot:
+        problem, rng, visits = self.problem, self.rng, Visits.join(self.visits)
+        far = self._escape_level()
+        found, boundaries = scales.measure(
+            problem, visits, self.stop, (self.reach, self.change), far is not None, rng
+        )
+        if not self.has_way_out and problem.levels and (problem.walls or not problem.horizon):
+            scales.require_way_out(problem, boundaries)
+        is_open = far is not None or scales.is_heavy_tailed(visits, len(self.stop))
+        far = far or (FAR if problem.can_escape else math.inf)
+        found = replace(found, floor=self.floor, far=far, units=self.units, is_open=is_open)
+        center, axes, spreads = scales.principal_axes(problem, visits, is_open, rng)
+        record = (visits.states, visits.weights(is_open), visits.steps, visits.elapsed)
+        outcomes = np.nan_to_num(self.cost), self.stop
+        return Pilot(found, self.reach, *record, *outcomes, boundaries, axes, center, spreads)

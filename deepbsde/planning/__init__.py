@@ -1,0 +1,1 @@
+"""The choice among the strategies, and carrying it out."""

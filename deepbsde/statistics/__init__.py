@@ -1,0 +1,1 @@
+"""From samples to an interval that holds for the continuous-time problem."""

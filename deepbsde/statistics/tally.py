@@ -1,0 +1,108 @@
+"""What one estimator has seen at one step size, and whether its spread can be trusted."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from deepbsde.problems.functions import Constant
+from deepbsde.problems.problem import Problem
+from deepbsde.rollouts.single import Outcomes
+from deepbsde.statistics.endings import Endings
+from deepbsde.statistics.estimator import Estimator
+from deepbsde.statistics.moments import Moments
+
+_LEAST_EFFECTIVE_SIZE = 50
+_LEAST_EVENTS, _LEAST_CARRIERS = 10, 3
+# What comes back from beyond the escape level is taken to be at most this multiple of what came
+# back from half-way there, on a logarithmic scale. Two-dimensional diffusion just reaches 1.
+_RETURN_ALLOWANCE = 2.0
+# An event that was never seen in n paths has a chance below this over n, at 95%.
+UNSEEN = 3.0
+
+
+class Tally:
+    def __init__(self, estimator: Estimator, problem: Problem, far: float = math.inf) -> None:
+        self.estimator, self.problem, self.far = estimator, problem, far
+        self.samples, self.weights, self.endings = Moments(), Moments(), Endings(problem)
+        self.steps = self.segments = self.time = self.plain_squares = self.longest = 0.0
+        # Paths that were checked, their steps, and the surprises in those.
+        self.checked = self.checked_steps = self.surprises = 0.0
+        # Paths that escaped; the stakes of those that came back; all stakes; their squares.
+        self.escaped = self.returned = self.stakes = self.squared_stakes = 0.0
+
+    def add(self, paths: Outcomes, *, checked: bool = False) -> None:
+        estimator = self.estimator
+        self.samples.add(estimator.samples(paths))
+        self.weights.add(estimator.weights(paths))
+        self.endings.add(paths, estimator.path_weights(paths))
+        self.plain_squares += float(estimator.plain_square(paths, self.samples.mean).sum())
+        self.count_steps(paths, checked)
+        if self.problem.can_escape:
+            self.escaped += float((paths.stop == len(self.problem.levels)).sum())
+            stakes = abs(estimator.raw(paths) - estimator.raw(replace(paths, cost=0 * paths.cost)))
+            self.returned += float(stakes[paths.farthest > math.sqrt(self.far)].sum())
+            self.stakes += float(stakes.sum())
+            self.squared_stakes += float(np.square(stakes).sum())
+
+    def count_steps(self, paths: Outcomes, checked: bool) -> None:
+        self.steps += float(paths.steps.sum())
+        self.segments += float(paths.segments.sum())
+        self.time += float(paths.time.sum())
+        self.longest = max(self.longest, float(paths.steps.max()))
+        if checked:
+            self.checked += len(paths)
+            self.checked_steps += float(paths.steps.sum())
+            self.surprises += float(paths.surprises.sum())
+
+    @property
+    def count(self) -> int:
+        return self.samples.count
+
+    @property
+    def variance_reduction(self) -> float | None:
+        if self.estimator.method == "mc":
+            return 1.0
+        ratio = np.divide(self.plain_squares / self.count, self.samples.variance)
+        return float(ratio) if 0 < ratio < math.inf else None
+
+    @property
+    def cut_off(self) -> tuple[float, float]:
+        """A bound on what escaped paths would still have earned: as seen, and as not yet seen."""
+        if not self.escaped:
+            return 0.0, 0.0
+        unseen = UNSEEN * self.squared_stakes / self.stakes if self.stakes else 0.0
+        return _RETURN_ALLOWANCE * self.returned / self.count, unseen / self.count
+
+    def is_surprised(self, tolerance: float) -> bool:
+        """Whether steps jump over something more often than their margins explain."""
+        return self.surprises > 2 + tolerance * (self.checked / 2 + 1e-4 * self.checked_steps)
+
+    def doubt(self) -> str | None:
+        """Why the samples' spread cannot be trusted as an error bar, if it cannot."""
+        problem, weights, weighted = self.problem, self.weights, self.estimator.is_weighted
+        if _is_certain(problem) and not self.estimator.controlled and not self.escaped:
+            return None
+        if weights.variance == 0 and not (self.estimator.controlled and weights.mean):
+            return f"All {self.count} paths gave the same cost, so no other outcome was seen."
+        if weighted and not weights.effective_size >= min(_LEAST_EFFECTIVE_SIZE, self.count / 3):
+            return (
+                f"The weights collapsed: {self.count} paths count as "
+                f"{np.nan_to_num(weights.effective_size):.1f}."
+            )
+        if weights.heavy_tailed and weighted:
+            return "The weights have a tail too heavy for a variance."
+        if weights.heavy_tailed:
+            return "The costs have a tail too heavy for a variance, and the mean may be infinite."
+        least = _LEAST_CARRIERS if problem.has_running_cost else _LEAST_EVENTS
+        if not self.estimator.controlled and not weights.carriers >= least:
+            return f"Only about {weights.carriers:.0f} of {self.count} paths showed the event."
+        return None if math.isfinite(self.samples.variance) else "The samples are not finite."
+
+
+def _is_certain(problem: Problem) -> bool:
+    """Whether S is the same on every path that stops, by the problem's construction."""
+    cost, running = problem.costs[0], problem.running_cost
+    alike = isinstance(cost, Constant) and all(other == cost for other in problem.costs)
+    timed = isinstance(running, Constant) and not problem.levels
+    return alike and (timed or not problem.has_running_cost)
