@@ -124,11 +124,24 @@ class Survival:
 
 
 @dataclass(frozen=True)
+class Plan:
+    """The strategy that was chosen for a quantity, and the reason in a plain sentence."""
+
+    quantity: str
+    strategy: str
+    reason: str
+
+    def __str__(self) -> str:
+        return f"The {self.quantity.replace('_', ' ')} comes from {self.strategy}: {self.reason}."
+
+
+@dataclass(frozen=True)
 class Result:
     """Every estimate of one evaluation. `y0` is the network's own V(x0).
 
     `outcomes` has one entry for each stop as it was written, and then one for a horizon.
-    `quantiles` and `survival` are those of the stopping time, without control.
+    `quantiles` and `survival` are those of the stopping time, without control. `plan` says how the
+    quantity that was asked for was found.
     """
 
     alpha: float
@@ -139,6 +152,7 @@ class Result:
     outcomes: list[Outcome] = field(default_factory=list)
     quantiles: dict[str, Estimate] = field(default_factory=dict)
     survival: Survival | None = None
+    plan: Plan | None = None
 
     def to_json(self) -> dict[str, Any]:
         """The content of `result.json`, in which what is not finite is null."""
@@ -164,6 +178,7 @@ class Result:
             ],
             {level: read(each) for level, each in content.get("quantiles", {}).items()},
             survival and Survival(**survival),
+            Plan(**content["plan"]) if content.get("plan") else None,
         )
 
     def _rows(self) -> list[tuple[str, ...]]:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.integrate
 import torch
-from known_answers import assert_agrees
+from known_answers import assert_agrees, assert_right
 
 import deepbsde
 from deepbsde import Evaluation, InputError, without_training
@@ -18,7 +18,7 @@ from deepbsde.pilot.pilot import run_pilot
 from deepbsde.problems.formulas import problem_from_mapping
 from deepbsde.rollouts.basin_runs import Launching
 from deepbsde.rollouts.single import Limit
-from deepbsde.strategies import long_mean
+from deepbsde.strategies.long_mean import strategy as long_mean
 
 THREE_HOLES = (
     "3*exp(-x^2-(y-1/3)^2) - 3*exp(-x^2-(y-5/3)^2) - 5*exp(-(x-1)^2-y^2) - 5*exp(-(x+1)^2-y^2)"
@@ -89,7 +89,7 @@ def test_a_spine_on_its_way_out_does_not_wait_again():
     scheme = simulation.scheme(problem, run_pilot(problem, simulation, 0).scales, 1e-2)
     plan = Launching(settling=10.0, gap=1.0, trees=4, opening=0.5, closing=1.5, rim=0.0, level=0.0)
     estimator = long_mean.LongMean("mean", "branching", steering=Unsteered(), launching=plan)
-    tally = long_mean.RateTally(estimator, problem)
+    tally = estimator.tally(problem, math.inf)
     tally.add(estimator.run(simulation.build(problem, scheme), 1, range(20_000), Limit(), False))
     assert abs(tally.samples.mean - truth) < 4 * tally.samples.stderr < 0.08 * truth
 
@@ -169,7 +169,7 @@ def test_a_guide_that_knows_one_route_does_not_lose_the_other():
     solution = deepbsde.solve(problem_from_mapping(keys | {"stop": stops, "x0": [-0.8, 0]}))
     found = replace(solution, _guide=OneRoute(solution._guide)).estimate_mean(0.04, max_seconds=60)
     # The lower route alone has 87% of the probability.
-    assert found.status == "unreliable" or abs(found.value - BOTH_ROUTES) < 2 * found.half_width
+    assert_right(found, BOTH_ROUTES, within=0.06)
 
 
 @pytest.mark.slow
@@ -180,7 +180,7 @@ def test_an_early_window_still_counts_the_paths_that_rest_on_the_way(monkeypatch
     keys = {"variables": ["x", "y"], "potential": THREE_HOLES, "eps": 0.15, "running_cost": 1}
     solution = deepbsde.solve(problem_from_mapping(keys | {"stop": "x >= 1", "x0": [-1, 0]}))
     found = solution.estimate_mean(0.08)
-    assert found.status == "unreliable" or abs(found.value - THREE_HOLE_TIME) < 2 * found.half_width
+    assert_right(found, THREE_HOLE_TIME)
 
 
 @pytest.mark.slow

@@ -99,12 +99,12 @@ def moments(mean, stderr):
 def test_three_schemes_show_their_order(order, ratio):
     three = (moments(5 - 0.1 * ratio ** (order * k / 2), 1e-9) for k in range(3))
     expected = min(max(order, LEAST_ORDER), 1)
-    assert measured_order(*three, ratio) == pytest.approx(expected, abs=1e-3)
+    assert measured_order(*three, ratio, 0.5) == pytest.approx(expected, abs=1e-3)
 
 
 def test_noise_alone_does_not_deny_convergence():
     three = (moments(mean, 1.0) for mean in (0.0, 2.0, 4.0))
-    assert measured_order(*three, 16) == 0.5
+    assert measured_order(*three, 16, 0.5) == 0.5
 
 
 def test_the_coarse_scheme_shows_the_error_of_a_corner_in_full():

@@ -23,7 +23,8 @@ from deepbsde.networks.model import GivenZ
 from deepbsde.problems.formulas import problem_from_mapping
 from deepbsde.problems.functions import LinearDrift
 from deepbsde.rollouts.single import Refresh, roll_out
-from deepbsde.statistics.estimator import FreeEnergy, Mean
+from deepbsde.strategies.importance_sampling import SteeredFreeEnergy
+from deepbsde.strategies.plain import Mean
 
 KEY, REFRESH = 3, Refresh(0.1, 8)
 
@@ -43,7 +44,7 @@ def test_the_weights_have_mean_one_and_undo_the_control(kind, method):
     guide, count = GivenZ(lambda x: 0.3 * torch.sin(3 * x) - 0.4, risk=2.0), 10_000
     steered = roll_out(engine, KEY, range(count), guide, REFRESH, controlled=True)
     free = roll_out(engine, KEY + 1, range(count))
-    weights = np.exp(2.0 * steered.log_weight_over_risk(2.0))
+    weights = np.exp(steered.log_weight)
     assert_mean(weights, 1.0)
     assert_mean(weights * steered.cost - free.cost, 0.0)
     with pytest.raises(AssertionError):
@@ -58,7 +59,9 @@ def test_as_alpha_vanishes_each_sample_becomes_the_control_variate_s():
     for alpha in (1e-4, 1e-6, 1e-8, 1e-12):
         guide = GivenZ(interval_z, alpha)
         steered = roll_out(engine, KEY, range(200), guide, REFRESH, controlled=True)
-        gaps.append(np.abs(FreeEnergy("free_energy", "is", alpha=alpha).samples(steered) - limit))
+        gaps.append(
+            np.abs(SteeredFreeEnergy("free_energy", "is", alpha=alpha).samples(steered) - limit)
+        )
     assert np.median(gaps[0]) / np.median(gaps[1]) == pytest.approx(100, rel=0.3)
     # What is left is the rounding of Z·ΔW in float32.
     assert max(gaps[2].max(), gaps[3].max()) < 1e-5

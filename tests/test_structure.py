@@ -1,6 +1,7 @@
 """Imports point one way, and the frameworks stay where they belong."""
 
 import ast
+import re
 from pathlib import Path
 
 import pytest
@@ -82,3 +83,22 @@ def test_the_package_keeps_its_import_order():
 )
 def test_a_wrong_import_is_noticed(module, source):
     assert len(violations(module.split("."), source)) == 1
+
+
+def sources():
+    return {file.relative_to(PACKAGE): file.read_text() for file in PACKAGE.rglob("*.py")}
+
+
+def test_no_class_name_stands_twice():
+    names = [n for text in sources().values() for n in re.findall(r"^class (\w+)", text, re.M)]
+    assert len(names) > 100
+    assert not {name for name in names if names.count(name) > 1}
+
+
+def test_only_the_plan_and_the_strategies_ask_what_kind_a_problem_is():
+    question = r"\b(strategies\.regime|is_(rare|open|unseen|logarithm)\b|is_long\(|can_be_rare)"
+    kind = r"isinstance\([^)]*(Event|LongMean|FreeEnergy)"
+    asking = {
+        file.parts[0] for file, text in sources().items() if re.search(f"{question}|{kind}", text)
+    }
+    assert asking == {"planning", "strategies"}

@@ -75,14 +75,14 @@ def draw(
             f"{unfinished} of {count} paths did not stop within {seconds:g} s, or met a NaN, "
             "and the others alone would be a biased sample. Ask for fewer, or allow more time."
         )
-    return samples_of(problem, paths, guide.risk if guide else 0.0)
+    return samples_of(problem, paths)
 
 
-def samples_of(problem: Problem, paths: Outcomes, risk: float) -> Samples:
-    """Paths that have all ended, after running under u = −risk Z."""
+def samples_of(problem: Problem, paths: Outcomes) -> Samples:
+    """Paths that have all ended."""
     outcome = outcomes_of(problem, paths.stop)
     escaped = outcome == outcome_count(problem)
-    weight = np.exp(risk * paths.log_weight_over_risk(risk))
+    weight = np.exp(paths.log_weight)
     times = np.where(escaped, math.inf, paths.time)
     ends = problem.wrapped(paths.end)
     return Samples(times, ends, np.where(escaped, -1, outcome), paths.cost, weight)

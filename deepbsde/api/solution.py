@@ -17,7 +17,7 @@ from deepbsde.engines.simulation import Simulation
 from deepbsde.errors import InputError, require_integer, require_number
 from deepbsde.networks.answer import Answer
 from deepbsde.networks.model import GivenZ, Guide, Model, free_energy
-from deepbsde.planning.plan import estimate
+from deepbsde.planning.execution import estimate
 from deepbsde.problems import callables, checks
 from deepbsde.problems.functions import Constant, Function, value_and_gradient
 from deepbsde.problems.problem import Problem
@@ -25,7 +25,6 @@ from deepbsde.results import USUAL_SECONDS, Estimate, Evaluation, Result, recomm
 from deepbsde.statistics.distribution import summarise
 from deepbsde.statistics.sequential import Progress
 from deepbsde.strategies.experiment import Experiment
-from deepbsde.strategies.exponential_law import slow_law
 
 # Points evaluated at once, which bounds the memory.
 _CHUNK = 8192
@@ -182,7 +181,7 @@ class Solution:
                 "controlled=True needs a control: train with alpha > 0, or a rare event"
             )
         if controlled is None:
-            controlled = guide is not None and guide.target.is_logarithm
+            controlled = guide is not None and guide.target.steers_samples
         count = require_integer("paths", paths, at_least=1)
         limits = (
             require_number(*pair, above=0)
@@ -215,8 +214,8 @@ class Solution:
         storage.save(experiment_of(self), self._learned, Path(folder))
 
     def _estimate(self, quantity: str, evaluation: Evaluation, seed: int | None) -> Estimate:
-        findings = estimate(experiment_of(self, seed), [quantity], evaluation, compare=False)
-        return recommended([finding.estimate for finding in findings])
+        (answered,) = estimate(experiment_of(self, seed), [quantity], evaluation, compare=False)
+        return recommended([finding.estimate for finding in answered.findings])
 
 
 def experiment_of(solution: Solution, seed: int | None = None) -> Experiment:
@@ -225,18 +224,19 @@ def experiment_of(solution: Solution, seed: int | None = None) -> Experiment:
     return Experiment(solution.problem, solution.alpha, solution._guide, solution.simulation, seed)
 
 
+def quantities_of(experiment: Experiment) -> list[str]:
+    """What an evaluation estimates, with the answer first."""
+    return ["free_energy", "mean"] if experiment.alpha else ["mean"]
+
+
 def evaluated(experiment: Experiment, evaluation: Evaluation | None, y0: float | None) -> Result:
-    quantities = ["free_energy", "mean"] if experiment.alpha else ["mean"]
-    findings = estimate(experiment, quantities, evaluation or Evaluation(), compare=True)
+    quantities = quantities_of(experiment)
+    answers = estimate(experiment, quantities, evaluation or Evaluation(), compare=True)
+    findings = [finding for answered in answers for finding in answered.findings]
     estimates = [finding.estimate for finding in findings]
     best = {q: recommended([e for e in estimates if e.quantity == q]) for q in quantities}
-    plain = [
-        f
-        for f in findings
-        if f.estimate.method != "branching" or not experiment.problem.has_running_cost
-    ]
     with np.errstate(all="ignore"):
-        law = vars(slow_law(findings) or summarise(experiment.problem, plain))
+        law = vars(summarise(experiment.problem, findings)) | {"plan": answers[0].plan}
     return Result(experiment.alpha, y0, best["mean"], best.get("free_energy"), estimates, **law)
 
 

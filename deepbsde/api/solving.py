@@ -1,20 +1,21 @@
 """From a problem to a solution."""
 
-import functools
 import warnings
 from datetime import timedelta
 from typing import Any
 
 from torch import nn
 
-from deepbsde.api.solution import Solution, with_model, without_training
+from deepbsde.api.solution import Solution, experiment_of, with_model, without_training
 from deepbsde.engines.simulation import Simulation
 from deepbsde.errors import require_integer, require_number
-from deepbsde.exploration.markov_model import explore
+from deepbsde.networks.targets import target_from
 from deepbsde.pilot.pilot import run_pilot
+from deepbsde.planning import plan
 from deepbsde.problems.problem import Problem
+from deepbsde.strategies.strategy import Wishes
 from deepbsde.threads import serial_torch
-from deepbsde.training.assembly import build_learner, choose_target
+from deepbsde.training.assembly import build_learner
 from deepbsde.training.learner import Learner
 from deepbsde.training.settings import Training
 from deepbsde.training.trainer import Narrator, fit, make_trainer
@@ -74,20 +75,21 @@ def prepare(
         return "x0 is on or beyond a boundary, so there is nothing to train."
     with serial_torch():
         pilot = run_pilot(problem, simulation, seed)
-        markov = functools.partial(explore, problem, pilot, simulation, seed)
-        target = choose_target(problem, pilot, blank.alpha, training, markov, checkpoint)
-        if not pilot.stopped and not target.risk:
+        begun = checkpoint and target_from(checkpoint["learner"]["target"])
+        wishes = Wishes(training.rare, training.unsteered)
+        lesson = plan.lesson(experiment_of(blank), pilot, wishes, rtol, begun or None)
+        if not pilot.stopped and not lesson.target.risk:
             return (
                 f"None of {len(pilot.stop)} pilot paths stopped, and exploring found no slow way "
                 "out, so there is nothing to learn from. With alpha > 0, a control looks for one."
             )
         return build_learner(
-            problem, pilot, target, training, simulation, seed, rtol, network, checkpoint
+            problem, pilot, lesson, training, simulation, seed, network, checkpoint
         )
 
 
 def conclude(blank: Solution, learner: Learner) -> Solution:
     """The solution that a fitted learner has found."""
     model = learner.model
-    y0 = None if model.target.is_logarithm else learner.loss.y0(model)
+    y0 = None if model.target.own_size else learner.loss.y0(model)
     return with_model(blank, model, learner.history, y0)

@@ -40,18 +40,26 @@ class Ends(Rows):
     steps: np.ndarray
     trial: np.ndarray
     elapsed: np.ndarray
-    cost: np.ndarray
+    integrals: np.ndarray
     dw: np.ndarray
     stop: np.ndarray
     surprises: np.ndarray
     farthest: np.ndarray
 
     @classmethod
-    def empty(cls, n: int, dim: int, sources: int) -> "Ends":
-        time, trial, elapsed, cost, surprises, farthest = np.empty((6, n))
-        x, dw = np.empty((n, dim)), np.empty((n, sources), np.float32)
+    def empty(cls, n: int, widths: dict[str, int]) -> "Ends":
+        time, trial, elapsed, surprises, farthest = np.empty((5, n))
+        x, integrals = np.empty((n, widths["x"])), np.empty((n, widths["integrals"]))
+        dw = np.empty((n, widths["dw"]), np.float32)
         steps, stop = np.empty(n, np.int64), np.full(n, UNUSED, np.int64)
-        return cls(x, time, steps, trial, elapsed, cost, dw, stop, surprises, farthest)
+        return cls(x, time, steps, trial, elapsed, integrals, dw, stop, surprises, farthest)
+
+
+def widths(problem: Problem) -> dict[str, int]:
+    """The size of each field of a step's `State` that is a vector."""
+    integrals, sources = len(problem.functional.integrands), problem.noise.sources
+    sizes = {"x": problem.dim, "dw": sources, "u": sources}
+    return sizes | {"integrals": integrals, "last_rates": integrals}
 
 
 class Engine(ABC):
@@ -70,14 +78,17 @@ class Engine(ABC):
         self.parts: Parts = problem.compiled[key]
         self.frame, faces = self.parts.frame, len(self.parts.frame.faces)
         self.rule = scheme.rule(problem.horizon, noise_order(problem.noise), self.parts.slack)
+        integrals = len(problem.functional.integrands)
+        self.widths = widths(problem)
         self.vectors = {
-            "quiet": np.array(scheme.quiet[:-1] or [0.0] * problem.dim, float),
+            "quiet": np.array(scheme.quiet or [0.0] * problem.dim, float),
+            "integrand_noises": np.array(scheme.integrand_noises or [0.0] * integrals, float),
             "curvatures": np.array([*scheme.curvatures, *[0.0] * (faces + 1)], float),
             "units": np.array([*scheme.units, *[1.0] * (faces + 1)], float),
         }
         self.tables: list[np.ndarray] = []
         if isinstance(self.parts.transition, Tabulated):
-            self.tables = linear.transitions(problem, scheme.ladder)
+            self.tables = linear.transitions(problem, scheme.step_lengths)
 
     def advance(
         self,
@@ -114,13 +125,21 @@ class Engine(ABC):
             ends, paths = ends[rows], paths[rows // rounds]
         back = None if rotation is None else rotation.T
         x, dw = _rotate(ends.x, back), _rotate(ends.dw, back)
-        ends.stop[~np.isfinite(ends.cost + np.einsum("ij,ij->i", x, x))] = BLOWN_UP
+        worth = self.problem.functional.worth(ends.integrals)
+        ends.stop[~np.isfinite(worth.running + worth.log_factor + np.einsum("ij,ij->i", x, x))] = (
+            BLOWN_UP
+        )
         end = Paths(x, ends.time, paths.number, ends.steps, ends.trial)
         if rows is not None:
             later = np.flatnonzero(rows % rounds)
             paths[later] = end[later - 1]
         terminal_cost = self.problem.terminal_cost(x, ends.time, ends.stop)
-        sums = (ends.elapsed, ends.cost, terminal_cost, dw)
+        log_weight = np.zeros(len(ends))
+        if u.size:
+            u = u if rows is None else u[rows // rounds]
+            along, square = (np.einsum("ij,ij->i", u, v).astype(float) for v in (dw, u))
+            log_weight = -along - square * ends.elapsed / 2
+        sums = (ends.elapsed, *worth, terminal_cost, dw, log_weight)
         return Segment(paths, end, *sums, ends.stop, ends.surprises, ends.farthest)
 
     @abstractmethod

@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from deepbsde.engines.engine import Ends, Engine, Orders
+from deepbsde import costs
+from deepbsde.engines.engine import Ends, Engine, Orders, widths
 from deepbsde.engines.lane_arithmetic import LaneArithmetic
 from deepbsde.graphs.graph import in_order
 from deepbsde.integrators.scheme import Rule
 from deepbsde.integrators.segments import RUNNING
-from deepbsde.integrators.step import Parts, State, Step
+from deepbsde.integrators.step import Parts, State, Step, Vectors
 from deepbsde.integrators.transition import Decoupled, Tabulated
 from deepbsde.lanes.builder import WIDTH, Builder, Lane, Memory
 from deepbsde.lanes.machine import Routine
@@ -25,6 +26,9 @@ from deepbsde.threads import parallel_map, thread_count
 # Seconds of modelled work below which starting threads costs more than it saves, and in a stride.
 _LEAST_SHARED_WORK, _STRIDE_WORK = 5e-3, 0.1
 _KINDS = {"number": "i64", "steps": "i64", "stop": "i64", "u": "float", "dw": "float"}
+_DEAR = ("exp", "log", "sin", "cos", "tanh", "div", "sqrt")
+# The fields of `State` that begin each segment at 0.
+_SUMS = ("elapsed", "integrals", "dw", "last_step", "last_rates", "surprises", "farthest")
 _CARRIED = ("x", "time", "steps", "trial")
 
 
@@ -44,7 +48,7 @@ class FusedEngine(Engine):
         problem, mode = self.problem, ("kernel", *self.mode, orders.u.size > 0)
         if mode not in problem.compiled:
             problem.compiled[mode] = _Kernel(self.parts, controlled=mode[-1]).routine()
-        ends = Ends.empty(len(orders) * rounds, problem.dim, problem.noise.sources)
+        ends = Ends.empty(len(orders) * rounds, self.widths)
         shared = {"rule": np.array(self.rule, float), **self.vectors}
         shared |= {f"table{k}": table for k, table in enumerate(self.tables)}
 
@@ -69,11 +73,10 @@ def _step_work(parts: Parts) -> float:
     problem, controller = parts.problem, parts.controller
     outputs = [function.graph(problem.dim) for function in problem.dynamics] * 2  # type: ignore[attr-defined]
     if parts.is_adaptive:
-        programs = [controller.drift, controller.noise, controller.cost]
-        for program in filter(None, [*programs, *parts.boundary.enclosures.values()]):
+        for program in [*controller.programs, *parts.boundary.enclosures.values()]:
             outputs += program.outputs
     operations = sum(
-        node.size * (12 if node.op in ("exp", "log", "sin", "cos", "tanh", "div", "sqrt") else 1)
+        node.size * (costs.DEAR_OPERATION if node.op in _DEAR else 1)
         for output in outputs
         for node in in_order(output.roots)
         if node.args
@@ -82,7 +85,7 @@ def _step_work(parts: Parts) -> float:
     dense += 20 * problem.dim**2 * isinstance(parts.transition, Tabulated)
     each = 2.2 if isinstance(parts.transition, Decoupled) else 1.0
     each += 4 * (problem.noise.function is not None)
-    return 1e-9 * (5 + each * problem.dim + 0.025 * (operations + 3 * dense))
+    return costs.fused_step(problem.dim, each, operations, dense)
 
 
 class _Kernel:
@@ -90,8 +93,8 @@ class _Kernel:
 
     def __init__(self, parts: Parts, *, controlled: bool) -> None:
         self.b = b = Builder()
-        self.parts, dim, sources = parts, parts.problem.dim, parts.problem.noise.sources
-        self.sizes = {"x": dim, "dw": sources, "u": sources * controlled}
+        self.parts, self.sizes = parts, widths(parts.problem)
+        self.sizes["u"] *= controlled
         self.orders = self._arguments(Orders, "")
         self.ends = self._arguments(Ends, "end_")
         self.whole = b.argument("whole", "i64")
@@ -99,7 +102,7 @@ class _Kernel:
         names = [field.name for field in dataclasses.fields(State)]
         self.held = {name: b.array(self.sizes.get(name, 1)) for name in [*names, "stop"]}
         self.held |= {
-            name: b.array(1, "i64") for name in ("number", "steps", "last_step", "row", "last_row")
+            name: b.array(1, "i64") for name in ("number", "steps", "most_steps", "row", "last_row")
         }
         self.next_order = b.array(1, "i64", wide=False)
 
@@ -113,11 +116,17 @@ class _Kernel:
         faces = len(self.parts.frame.faces)
         vectors: dict[str, Any] = {
             name: Vector.of(b.argument(name, "double"), size)
-            for name, size in (("quiet", dim), ("curvatures", faces), ("units", faces))
+            for name, size in (
+                ("quiet", dim),
+                ("integrand_noises", self.sizes["integrals"]),
+                ("curvatures", faces),
+                ("units", faces),
+            )
         }
         sizes = (dim * dim, dim * dim, dim) if isinstance(self.parts.transition, Tabulated) else ()
         vectors["tables"] = [(b.argument(f"table{k}", "double"), n) for k, n in enumerate(sizes)]
-        step = Step(xp, self.parts, Rule(*(numbers[k] for k in range(len(Rule._fields)))), vectors)
+        rule: Any = Rule(*(numbers[k] for k in range(len(Rule._fields))))
+        step = Step(xp, self.parts, rule, Vectors(**vectors))
 
         for name, memory in held.items():
             for i in b.range(0, self.sizes.get(name, 1)):
@@ -129,15 +138,17 @@ class _Kernel:
             is_busy = held["row"][0] >= 0
             leave(~b.any(is_busy))
             xp.counters = whole[1], held["number"][0], held["steps"][0]
-            arrival = step.arrive(self._state())
-            over = is_busy & (arrival.is_over | (held["steps"][0] >= held["last_step"][0]))
+            arrival: Any = step.arrive(self._state())
+            over = is_busy & (arrival.is_over | (held["steps"][0] >= held["most_steps"][0]))
             with b.branch(over):
                 held["stop"][0] = arrival.stop
-                held["cost"][0], held["farthest"][0] = arrival.state.cost, arrival.state.farthest
+                held["farthest"][0] = arrival.state.farthest
+                arrival.state.integrals.store(held["integrals"])
                 for lane in b.lanes_where(over):
                     self._write(lane)
             # A lane whose segment is over steps too, and then forgets it.
-            self._hold(step.leave(arrival, whole[4] != 0))
+            checking: Any = whole[4] != 0
+            self._hold(step.leave(arrival, checking))
             held["steps"][0] = held["steps"][0] + 1
             for lane in b.lanes_where(over):
                 self._go_on(lane)
@@ -152,12 +163,12 @@ class _Kernel:
             )
         return State(**values)
 
-    def _hold(self, state: State) -> None:
+    def _hold(self, state: Any) -> None:
         for name, value in vars(state).items():
             if isinstance(value, Lane):
                 self.held[name][0] = value
-        state.dw.store(self.held["dw"])
-        state.x.store(self.held["x"])
+        for name in ("integrals", "last_rates", "dw", "x"):
+            getattr(state, name).store(self.held[name])
 
     def _copy(self, name: str, lane: Lane, rows: Memory, row: Lane, *, out: bool) -> None:
         held, size = self.held[name].singly(), self.sizes.get(name, 1)
@@ -198,7 +209,7 @@ class _Kernel:
 
     def _begin(self, lane: Lane) -> None:
         held = {name: memory.singly() for name, memory in self.held.items()}
-        held["last_step"][lane] = held["steps"][lane] + self.whole[2]
-        for name in ("elapsed", "cost", "dw", "owed", "last_rate", "surprises", "farthest"):
+        held["most_steps"][lane] = held["steps"][lane] + self.whole[2]
+        for name in _SUMS:
             for i in self.b.range(0, self.sizes.get(name, 1)):
                 held[name][lane + i * WIDTH] = 0.0

@@ -49,6 +49,12 @@ class LaneArithmetic:
     def entry(self, vector: Any, position: int) -> Any:
         return vector[position]
 
+    def stack(self, numbers: Any) -> Any:
+        memory = self.builder.array(len(numbers))
+        for k, number in enumerate(numbers):
+            memory[k] = number
+        return Vector.of(memory, len(numbers))
+
     def keep(self, vector: Any) -> Any:
         return vector.kept() if isinstance(vector, Vector) else vector
 

@@ -11,7 +11,7 @@ from deepbsde.engines.torch_engine import TorchEngine
 from deepbsde.errors import InputError, require_choice, require_number
 from deepbsde.integrators import linear
 from deepbsde.integrators.scheme import LOOSEST, Scheme
-from deepbsde.problems.functions import Constant, LinearDrift
+from deepbsde.problems.functions import LinearDrift
 from deepbsde.problems.problem import Problem
 
 # The widest margin that a default scheme uses; curvatures are bounded for it.
@@ -33,10 +33,11 @@ class Scales:
     curvatures: tuple[float, ...]
     floor: float = 0.0
     quiet: tuple[float, ...] = ()
+    integrand_noises: tuple[float, ...] = ()
     far: float = math.inf
     units: tuple[float, ...] = ()
-    # Whether some paths travel without bound, so that their steps should grow with time.
-    is_open: bool = False
+    # The share of its age that a path's step may reach, at a tolerance of 1.
+    growth: float = 0.0
     # The rate that bounds the drift everywhere, if the pilot's steps showed no feature in it.
     even_rate: float | None = None
     # The share of `rate` that the longest step must resolve, since enclosures see to the rest.
@@ -119,13 +120,14 @@ class Simulation:
         tighter = 1e-2 / rtol
         far = scales.far * tighter**4 if scales.far >= FAR else scales.far
         shared = Scheme(method, 0, 0, quiet=scales.quiet, far=far, units=scales.units)
+        shared = replace(shared, integrand_noises=scales.integrand_noises)
         if method == "euler":
             dt = self.dt or min(rtol, 1e-2) * min(slowest, 4 * scales.boundary_time)
             return replace(shared, largest=dt, smallest=dt)
         largest, drift = 2 * math.sqrt(rtol) * slowest, problem.drift
         # Only steps that are exact, or that enclosures bound, may outgrow the pilot's scales.
         may_grow = problem.is_native and not (isinstance(drift, LinearDrift) and drift.matrix.any())
-        if method == "exact" and isinstance(problem.running_cost, Constant):
+        if method == "exact" and problem.functional.is_constant:
             # Only a drift that turns within a step can hide a crossing from the step rule.
             turns = isinstance(drift, LinearDrift) and not drift.is_symmetric
             largest = slowest / 4 if turns else scales.duration / 4
@@ -141,5 +143,5 @@ class Simulation:
             tolerance=rtol,
             is_even=scales.even_rate is not None and self.dt is None,
             floor=scales.floor / tighter**2,
-            growth=math.sqrt(rtol) * (scales.is_open and may_grow and self.dt is None),
+            growth=math.sqrt(rtol) * scales.growth * (may_grow and self.dt is None),
         )

@@ -56,6 +56,9 @@ class TorchArithmetic:
     def entry(self, vector: Any, position: int) -> Any:
         return vector[position]
 
+    def stack(self, numbers: Any) -> Any:
+        return torch.stack(torch.broadcast_tensors(*numbers), dim=1).T
+
     def keep(self, vector: Any) -> Any:
         return vector
 

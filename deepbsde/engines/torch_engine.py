@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from deepbsde import costs
 from deepbsde.engines.engine import Ends, Engine, Orders
 from deepbsde.engines.torch_arithmetic import TorchArithmetic
 from deepbsde.integrators.scheme import Rule, Scheme
-from deepbsde.integrators.step import State, Step
+from deepbsde.integrators.step import State, Step, Vectors
 from deepbsde.problems.problem import Problem
 
 # Coordinates of one batch: enough to outweigh the dispatch of a step, and few for a cache.
@@ -31,9 +32,9 @@ class TorchEngine(Engine):
 
     @property
     def step_work(self) -> float:
-        return 1e-9 * (300 + 10 * self.problem.dim) * (1 + 2 * self.parts.has_trial)
+        return costs.torch_step(self.problem.dim, self.parts.has_trial)
 
-    def _tensor(self, array: Any) -> Tensor:
+    def _tensor(self, array: Any) -> Any:
         tensor = torch.as_tensor(array, dtype=torch.float64, device=self.device)
         return tensor.T if tensor.ndim == 2 else tensor
 
@@ -42,8 +43,8 @@ class TorchEngine(Engine):
         xp = TorchArithmetic(self.problem, self.device)
         vectors: dict[str, Any] = {name: xp.constant(v) for name, v in self.vectors.items()}
         vectors["tables"] = [self._tensor(table).T for table in self.tables]
-        step = Step(xp, self.parts, Rule(*map(self._tensor, self.rule)), vectors)
-        ends = Ends.empty(len(orders), self.problem.dim, self.problem.noise.sources)
+        step = Step(xp, self.parts, Rule(*map(self._tensor, self.rule)), Vectors(**vectors))
+        ends = Ends.empty(len(orders), self.widths)
         size = max(256, _BATCH // self.problem.dim) if self.device.type == "cpu" else len(orders)
         for first in range(0, len(orders), size):
             rows = slice(first, first + size)
@@ -53,7 +54,7 @@ class TorchEngine(Engine):
     def _run_batch(
         self,
         xp: TorchArithmetic,
-        step: Step,
+        step: Any,
         orders: Orders,
         ends: Ends,
         key: int,
@@ -63,9 +64,11 @@ class TorchEngine(Engine):
         x, time, trial, duration = (
             self._tensor(getattr(orders, name)) for name in ("x", "time", "trial", "duration")
         )
-        zero, dw = torch.zeros_like(time), self._tensor(np.zeros(ends.dw.shape))
+        zero, dw, sums = (
+            self._tensor(np.zeros(a.shape)) for a in (ends.time, ends.dw, ends.integrals)
+        )
         u = self._tensor(orders.u) if orders.u.size else None
-        state = State(x, time, trial, u, duration, zero, zero, dw, zero, zero, zero, zero)
+        state: Any = State(x, time, trial, u, duration, zero, sums, dw, zero, sums, zero, zero)
         rows, busy = np.arange(len(orders)), np.ones(len(orders), bool)
         for taken in range(most + 1):
             arrival = step.arrive(state)
@@ -82,15 +85,15 @@ class TorchEngine(Engine):
             xp.counters = key, orders.number[rows], orders.steps[rows] + taken
             if is_over.any():
                 # Their step is not used, but must not lead where a function would fail.
-                short = torch.where(arrival.is_over, step.rule.floor, arrival.step)
-                arrival = replace(arrival, step=short)
+                short = torch.where(arrival.is_over, step.rule.floor, arrival.choice.step)
+                arrival = replace(arrival, choice=replace(arrival.choice, step=short))
             state = step.leave(arrival, spot_check)
             if len(done) or not busy.all():
                 state = self._without_finished(state, busy)
                 if len(state.time) < len(busy):
                     rows, busy = rows[busy], busy[busy]
 
-    def _without_finished(self, state: State, busy: np.ndarray) -> State:
+    def _without_finished(self, state: Any, busy: np.ndarray) -> State:
         """Drop the finished rows if they are many, and else put them back on the start."""
         if busy.mean() >= _DENSE:
             idle = np.flatnonzero(~busy)
@@ -98,7 +101,7 @@ class TorchEngine(Engine):
             return state
         kept = torch.from_numpy(np.flatnonzero(busy)).to(self.device)
 
-        def cut(value: Tensor | None) -> Tensor | None:
+        def cut(value: Tensor | None) -> Any:
             return value if value is None else value.T[kept].T if value.ndim == 2 else value[kept]
 
         return State(*map(cut, vars(state).values()))

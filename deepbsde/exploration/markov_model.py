@@ -137,8 +137,8 @@ def _solved(bins: Bins, found: Survey) -> MarkovModel | None:
     weights = np.where(held, found.weights[rows], 0.0)
     weights /= weights.sum()
 
-    is_long, killed = bins.problem.has_running_cost, np.full(n, 1e-14)
-    if is_long:
+    is_wait, killed = bins.problem.has_running_cost, np.full(n, 1e-14)
+    if is_wait:
         order = np.argsort(-weights)
         basin = order[: 1 + np.searchsorted(np.cumsum(weights[order]), _BASIN)]
         killed[basin] = _ALPHA * found.lag / bins.relaxation
@@ -149,7 +149,7 @@ def _solved(bins: Bins, found: Survey) -> MarkovModel | None:
     factors = scipy.sparse.linalg.splu(matrix.tocsc(), diag_pivot_thresh=0.0)
     psi = factors.solve(np.bincount(sources, found.rewards, n) / moves)
     mean, unsettled = math.nan, 0.0
-    if is_long:
+    if is_wait:
         start = weights * killed / (weights @ killed)
         visits = factors.solve(start, "T").clip(min=0)
         mean = found.lag * float(visits.sum() / (start @ psi))

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from deepbsde import costs
 from deepbsde.engines.engine import Engine
 from deepbsde.exploration.bins import BITS, MOST_AXES, Bins, is_complete
 from deepbsde.integrators.segments import BLOWN_UP, RUNNING, Paths
@@ -58,7 +59,7 @@ def survey(engine: Engine, pilot: Pilot, bins: Bins, key: int) -> Survey | None:
     is_fed = not problem.has_running_cost
     walkers = pilot.states[:0] if is_fed else pilot.survivors(4096, rng)
     weights = np.full(len(walkers), 1 / max(len(walkers), 1))
-    row_work = 3e-7 + 1e-8 * problem.dim
+    row_work = costs.resampled_segment(problem.dim)
     moves: list[tuple[np.ndarray, ...]] = []
     samples: list[Paths] = []
     flows: list[float] = []
@@ -90,16 +91,19 @@ def survey(engine: Engine, pilot: Pilot, bins: Bins, key: int) -> Survey | None:
         lag = float(np.average(segment.elapsed, weights=weights))
         weights = weights[going]
 
-        spent = engine.step_work * (segment.end.steps - segment.start.steps).sum()
+        spent = engine.step_work * segment.steps.sum()
         spent += row_work * len(chosen)
-        work, population = work + spent + 1e-3, _WORK / 300 * len(chosen) / spent
+        work, population = (
+            work + spent + 2 * costs.POPULATION_CALL,
+            _WORK / 300 * len(chosen) / spent,
+        )
         if len(news := np.setdiff1d(cells, known, assume_unique=True)):
             known, last_news = np.union1d(known, news), step
         reached = reached or (step + 1) * (flux > 0)
         if not reached and step > last_news + max(_PATIENCE, last_news // 2):
             return None
-        is_long_enough = is_complete(problem) or work > _LEAST_IF_INCOMPLETE
-        if reached and step >= max(3 * reached, reached + _MOVES_AFTER) and is_long_enough:
+        has_lasted = is_complete(problem) or work > _LEAST_IF_INCOMPLETE
+        if reached and step >= max(3 * reached, reached + _MOVES_AFTER) and has_lasted:
             break
     if not reached:
         return None

@@ -3,15 +3,16 @@
 import functools
 import math
 import operator
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from deepbsde.graphs.enclosures import enclose
 from deepbsde.graphs.tensors import Program
 from deepbsde.integrators import probes
-from deepbsde.integrators.arithmetic import Arithmetic
+from deepbsde.integrators.arithmetic import Arithmetic, Operand, Value
+from deepbsde.integrators.controller import Surroundings
 from deepbsde.integrators.linear import Frame
 from deepbsde.integrators.scheme import Rule
 from deepbsde.integrators.segments import BLOWN_UP, RUNNING
@@ -32,7 +33,9 @@ _TURNING = 0.25
 _TINY = 1e-150
 
 
-def safe_step(level: Any, spread: Any, approach: Any, sqrt: Any) -> Any:
+def safe_step(
+    level: Value, spread: Value, approach: Operand, sqrt: Callable[[Value], Value]
+) -> Value:
     """The h that solves level = spread √h + approach h."""
     root = 2 * level / (spread + sqrt(spread * spread + 4 * approach * level) + _TINY)
     return root * root
@@ -52,7 +55,9 @@ def _may_be_leapt(problem: Problem, stop: Region, faces: list[Function]) -> bool
     return is_cut and all(node is not None and node.degree <= 1 for node in nodes)
 
 
-def _mirrored(xp: Arithmetic, sigma: Sigma, wall: Function, x: Any, t: Any, which: Any) -> Any:
+def _mirrored(
+    xp: Arithmetic, sigma: Sigma, wall: Function, x: Value, t: Value, which: Value
+) -> Value:
     level, normal, _ = xp.slopes(wall, x, t)
     across = sigma.times(sigma.times(normal, transposed=True))
     # Where noise dies at a wall, only its own normal is left to go by.
@@ -65,10 +70,10 @@ def _mirrored(xp: Arithmetic, sigma: Sigma, wall: Function, x: Any, t: Any, whic
 class Face:
     """A face at the states of a batch. `distance` is level over noise: the root of a time."""
 
-    level: Any
-    gradient: Any
-    rate: Any
-    distance: Any = None
+    level: Value
+    gradient: Value
+    rate: Value
+    distance: Value
 
 
 class BoundaryRule:
@@ -85,20 +90,26 @@ class BoundaryRule:
         self.thin_stops = [stop for stop in self.stops if _may_be_leapt(problem, stop, self.faces)]
         self.seams = probes.seams(problem)
 
-    def survey(self, xp: Arithmetic, x: Any, t: Any) -> list[Face]:
-        return [Face(*xp.slopes(face, x, t)) for face in self.faces]
+    def survey(self, xp: Arithmetic, x: Value, t: Value) -> list[Face]:
+        return [Face(*xp.slopes(face, x, t), distance=t * math.nan) for face in self.faces]
 
-    def holds(self, levels: list[Any], regions: list[Any], strictly: bool = False) -> Any:
+    def holds(
+        self,
+        levels: Sequence[Value] | Mapping[int, Value],
+        regions: list[Region],
+        strictly: bool = False,
+    ) -> Value:
         """Whether the states with these levels lie in any of `regions`."""
         test = operator.lt if strictly else operator.le
         each = [r.fold(lambda k: test(levels[k], 0), operator.and_, operator.or_) for r in regions]
         return functools.reduce(operator.or_, each)
 
-    def is_inside(self, levels: list[Any], always: Any) -> Any:
+    def is_inside(self, xp: Arithmetic, x: Value, t: Value) -> Value:
+        levels, always = [xp.value(face, x, t) for face in self.faces], t == t
         inside = always & ~self.holds(levels, self.stops) if self.stops else always
         return inside & ~self.holds(levels, self.walls, strictly=True) if self.walls else inside
 
-    def measure(self, xp: Arithmetic, faces: list[Face], sigma: Sigma) -> list[Any]:
+    def measure(self, xp: Arithmetic, faces: list[Face], sigma: Sigma) -> list[Value]:
         """Set each face's distance, and return how fast noise moves each level."""
         spreads = []
         for face, function in zip(faces, self.faces, strict=True):
@@ -115,8 +126,14 @@ class BoundaryRule:
         return [xp.where(spread > 0, spread, 0.0) for spread in spreads]
 
     def limit(
-        self, xp: Arithmetic, rule: Rule, at: Local, faces: list[Face], around: Any, curvatures: Any
-    ) -> tuple[Any, Any]:
+        self,
+        xp: Arithmetic,
+        rule: Rule[Value],
+        at: Local,
+        faces: list[Face],
+        around: Surroundings | None,
+        curvatures: Value,
+    ) -> tuple[Value, Value]:
         """The step that keeps clear of every boundary, and the strain that they put on the trial.
 
         Beside a face the step is `smallest`, and near a second face a share of the distance to
@@ -130,12 +147,12 @@ class BoundaryRule:
             rise = face.rate + (0.0 if at.velocity is None else xp.dot(face.gradient, at.velocity))
             approach = xp.where(rise < 0, rise * (-1 / _DRIFT_SHARE), 0.0)
             level, spread, strain = xp.maximum(face.level, 0.0), margin * spread, 0.0 * face.level
-            if k in self.enclosures:
-                down, linear, rough = xp.run(self.enclosures[k], at.x, **around)
+            if k in self.enclosures and around is not None:
+                down, linear, rough = xp.run(self.enclosures[k], at.x, **around._asdict())
                 bent = xp.maximum(rough / rule.bent, (linear - down) * (1 / _TURNING))
                 bent = bent / (linear + _TINY)
                 is_flat, is_clear = bent <= 1, down < level
-                spread = spread + xp.where(is_flat, rough, 0.0) / sqrt(around["step"])
+                spread = spread + xp.where(is_flat, rough, 0.0) / sqrt(around.step)
                 step = xp.maximum(safe_step(level, spread, approach, sqrt), shortest)
                 step = xp.where(is_clear, math.inf, xp.where(is_flat, step, 0.0))
                 strain = xp.where(bent < 9, bent, 9.0)
@@ -151,24 +168,24 @@ class BoundaryRule:
             steps.append(xp.where(face.level < 0, 0.0, step))
             strains.append(xp.where(face.level < 0, 9.0, strain))
         regions = [*self.stops, *self.walls]
-        step = [region.fold(steps.__getitem__, xp.maximum, xp.minimum) for region in regions]
-        step += [self._to_seam(xp, rule, at, k) for k in self.seams]
-        strain = [region.fold(strains.__getitem__, xp.minimum, xp.maximum) for region in regions]
+        allowed = [region.fold(steps.__getitem__, xp.maximum, xp.minimum) for region in regions]
+        allowed += [self._to_seam(xp, rule, at, k) for k in self.seams]
+        strained = [region.fold(strains.__getitem__, xp.minimum, xp.maximum) for region in regions]
         return (
-            functools.reduce(xp.minimum, step, math.inf + rule.largest),
-            functools.reduce(xp.maximum, strain, 0.0),
+            functools.reduce(xp.minimum, allowed, math.inf + rule.largest),
+            functools.reduce(xp.maximum, strained, 0.0 * at.time),
         )
 
-    def _shortest(self, xp: Arithmetic, rule: Rule, faces: list[Face]) -> Any:
+    def _shortest(self, xp: Arithmetic, rule: Rule[Value], faces: list[Face]) -> Value:
         if len(faces) < 2:
             return rule.smallest
-        nearest, second = abs(faces[0].distance), math.inf
+        nearest, second = abs(faces[0].distance), math.inf + rule.largest
         for face in faces[1:]:
             second = xp.minimum(second, xp.maximum(nearest, abs(face.distance)))
             nearest = xp.minimum(nearest, abs(face.distance))
         return xp.maximum(xp.minimum(rule.corner * second * second, rule.smallest), rule.in_corner)
 
-    def _to_seam(self, xp: Arithmetic, rule: Rule, at: Local, k: int) -> Any:
+    def _to_seam(self, xp: Arithmetic, rule: Rule[Value], at: Local, k: int) -> Value:
         """A function that differs between the ends of a period jumps where they meet."""
         ends, x = xp.constant(np.array(self.problem.periods[k])), xp.entry(at.x, k)
         gap = xp.maximum(xp.minimum(x - xp.entry(ends, 0), xp.entry(ends, 1) - x), 0.0)
@@ -177,7 +194,7 @@ class BoundaryRule:
         step = safe_step(gap, spread, speed, functools.partial(xp.apply, "sqrt"))
         return xp.maximum(step, rule.corner * rule.smallest)
 
-    def stop(self, xp: Arithmetic, faces: list[Face], step: Any, running: Any) -> Any:
+    def stop(self, xp: Arithmetic, faces: list[Face], step: Value, running: Value) -> Value:
         """The stop that each path has hit, when its steps there have the length `step`."""
         shift, stop = BOUNDARY_SHIFT * xp.apply("sqrt", step), running
         for i, region in reversed(list(enumerate(self.stops))):
@@ -187,19 +204,19 @@ class BoundaryRule:
             stop = xp.where((stop == RUNNING) & (face.level != face.level), float(BLOWN_UP), stop)
         return stop
 
-    def squared_distance(self, xp: Arithmetic, faces: list[Face]) -> Any:
+    def squared_distance(self, xp: Arithmetic, faces: list[Face]) -> Value:
         """About the time that noise takes to reach the nearest stop."""
         each = [r.fold(lambda k: faces[k].distance, xp.maximum, xp.minimum) for r in self.stops]
         nearest = functools.reduce(xp.minimum, each)
         return nearest * nearest
 
-    def remoteness(self, xp: Arithmetic, faces: list[Face], units: Any) -> Any:
+    def remoteness(self, xp: Arithmetic, faces: list[Face], units: Value) -> Value:
         """The level of the nearest stop, in its unit."""
         levels = [face.level / xp.entry(units, k) for k, face in enumerate(faces)]
         each = [region.fold(levels.__getitem__, xp.maximum, xp.minimum) for region in self.stops]
         return functools.reduce(xp.minimum, each)
 
-    def reflected(self, xp: Arithmetic, at: Local, x: Any, t: Any) -> Any:
+    def reflected(self, xp: Arithmetic, at: Local, x: Value, t: Value) -> Value:
         """Mirror what lies behind a wall along σσᵀn, and wrap the result.
 
         This has weak order 1 (Bossy et al., 2004).
@@ -211,17 +228,17 @@ class BoundaryRule:
                 x = self._turned_back(xp, at, wall, xp.keep(x), t)
         x = self.wrapped(xp, x)
 
-        def is_behind(x: Any) -> Any:
+        def is_behind(x: Value) -> Value:
             levels = [xp.value(face, x, t) for face in self.faces]
             behind = self.holds(levels, self.walls, strictly=True)
             return behind & ~self.holds(levels, self.stops) if self.stops else behind
 
-        def mirrored(x: Any, behind: Any) -> Any:
+        def mirrored(x: Value, behind: Value) -> Value:
             for wall in self.wall_levels:
                 x = _mirrored(xp, at.sigma, wall, x, t, behind)
             return x
 
-        def bounced(x: Any, times: int) -> Any:
+        def bounced(x: Value, times: int) -> Value:
             behind = is_behind(x)
             if not times:
                 return xp.where(behind, at.x, x)
@@ -230,7 +247,7 @@ class BoundaryRule:
         # In a sharp corner one mirror image may lie behind the other wall.
         return self.wrapped(xp, bounced(xp.keep(x), 2 if len(self.walls) < 2 else 3))
 
-    def caught(self, xp: Arithmetic, at: Local, x: Any, t: Any) -> Any:
+    def caught(self, xp: Arithmetic, at: Local, x: Value, t: Value) -> Value:
         """End a step inside a stop set that its chord passes through."""
         for stop in self.thin_stops:
             x = xp.keep(x)
@@ -240,11 +257,17 @@ class BoundaryRule:
             for k in stop.faces:
                 is_held = (enters[k] <= entry) & (entry <= leaves[k])
                 last = xp.where(is_held, xp.minimum(last, leaves[k]), last)
-            leaps = hits & ~self.holds(after, [stop])  # type: ignore[arg-type]
+            leaps = hits & ~self.holds(after, [stop])
             x = xp.where(leaps, at.x + 0.5 * (entry + last) * (x - at.x), x)
         return x
 
-    def _chord(self, xp: Arithmetic, at: Local, region: Region, after: Any) -> tuple[Any, ...]:
+    def _chord(
+        self,
+        xp: Arithmetic,
+        at: Local,
+        region: Region,
+        after: Sequence[Value] | Mapping[int, Value],
+    ) -> tuple[Value, Value, dict[int, Value], dict[int, Value]]:
         """Whether a step's chord meets `region`, and the share of the step at which it enters.
 
         Then come the shares between which each face holds. `after` has the levels at the end.
@@ -261,7 +284,7 @@ class BoundaryRule:
         )
         return hits, entry, enters, leaves
 
-    def _turned_back(self, xp: Arithmetic, at: Local, wall: Region, x: Any, t: Any) -> Any:
+    def _turned_back(self, xp: Arithmetic, at: Local, wall: Region, x: Value, t: Value) -> Value:
         """Mirror a step in the face by which its chord enters a wall of several faces.
 
         The end alone does not tell: beyond the middle of a thin wall, the nearest face is the
@@ -272,14 +295,14 @@ class BoundaryRule:
         if self.stops:
             hits = hits & ~(self.holds(after, self.stops) & self.holds(after, [wall]))
 
-        def mirrored(x: Any) -> Any:
+        def mirrored(x: Value) -> Value:
             for k in enters:
                 x = _mirrored(xp, at.sigma, self.faces[k], x, t, hits & (enters[k] == entry))
             return x
 
         return xp.if_any(hits, lambda: mirrored(x), x)
 
-    def wrapped(self, xp: Arithmetic, x: Any) -> Any:
+    def wrapped(self, xp: Arithmetic, x: Value) -> Value:
         if not self.problem.periods:
             return x
         low, length = np.zeros((2, self.problem.dim))

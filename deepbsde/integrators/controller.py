@@ -7,14 +7,16 @@ No step ever depends on its own noise.
 """
 
 import math
-from typing import Any
+from typing import NamedTuple
+
+import numpy as np
 
 from deepbsde.graphs import graph
 from deepbsde.graphs.enclosures import enclose
 from deepbsde.graphs.graph import Assembly, Term
 from deepbsde.graphs.operations import JUMPS
 from deepbsde.graphs.tensors import Program
-from deepbsde.integrators.arithmetic import Arithmetic
+from deepbsde.integrators.arithmetic import Arithmetic, Value
 from deepbsde.integrators.scheme import Rule
 from deepbsde.integrators.transition import Local
 from deepbsde.problems.functions import Formula, Function
@@ -43,10 +45,19 @@ def _ranges(entries: Assembly, independent: bool) -> Program:
     return Program(outputs)
 
 
+class Surroundings(NamedTuple):
+    """The inputs of an enclosure: a path stays within `radius` from `time` on for `step`."""
+
+    radius: Value
+    time: Value
+    step: Value
+
+
 class StepController:
     def __init__(self, problem: Problem, is_even: bool) -> None:
         noise, independent = problem.noise, problem.noise.is_diagonal
-        self.drift = self.noise = self.cost = None
+        self.dim = problem.dim
+        self.drift = self.noise = None
         if _varies(problem.drift, 1) and not is_even:
             self.drift = _ranges(problem.drift.output, independent)  # type: ignore[union-attr]
             # A jump has an error of order 1, and a smooth feature with the same range has less.
@@ -58,32 +69,47 @@ class StepController:
                 by_row = (Term(graph.coordinate(t.data // noise.sources), v) for t, v in entries[0])
                 entries = Assembly(tuple(by_row), problem.dim)
             self.noise = _ranges(entries, independent)
-        if _varies(problem.running_cost, 4):
-            (cost,) = enclose(problem.running_cost.output.roots, independent=independent)  # type: ignore[attr-defined]
-            self.cost = Program([cost.roughness])
+        # The roughness of each integrand that can hide a feature, by its number.
+        self.integrands: dict[int, Program] = {}
+        for k, integrand in enumerate(problem.functional.integrands):
+            if _varies(integrand, 4):
+                (each,) = enclose(integrand.output.roots, independent=independent)  # type: ignore[attr-defined]
+                self.integrands[k] = Program([each.roughness])
+
+    @property
+    def programs(self) -> list[Program]:
+        return list(filter(None, [self.drift, self.noise, *self.integrands.values()]))
 
     @property
     def is_needed(self) -> bool:
-        return any((self.drift, self.noise, self.cost))
+        return bool(self.programs)
 
-    def surroundings(self, xp: Arithmetic, rule: Rule, at: Local, trial: Any, ones: Any) -> Any:
-        """The inputs of an enclosure: what a path can reach within `trial`."""
+    def surroundings(
+        self, xp: Arithmetic, rule: Rule[Value], at: Local, trial: Value
+    ) -> Surroundings:
+        """What a path can reach within `trial`."""
         radius = at.sigma.sizes() * (rule.feature_margin * xp.apply("sqrt", trial))
         if at.velocity is None:
-            radius = radius * ones
+            radius = radius * xp.constant(np.ones(self.dim))
         else:
             radius = radius + abs(at.velocity) * (_DRIFT_REACH * trial)
-        return {"radius": xp.keep(radius), "time": at.time, "step": trial}
+        return Surroundings(xp.keep(radius), at.time, trial)
 
     def __call__(
-        self, xp: Arithmetic, rule: Rule, at: Local, around: Any, quiet: Any
-    ) -> tuple[Any, Any, Any]:
+        self,
+        xp: Arithmetic,
+        rule: Rule[Value],
+        at: Local,
+        around: Surroundings,
+        quiet: Value,
+        integrand_noises: list[Value],
+    ) -> tuple[Value, Value, Value]:
         """The step that the coefficients allow, the trial's strain, and where the floor rules."""
-        trial = around["step"]
+        trial = around.step
         root = xp.apply("sqrt", trial)
         reach, step, strain = rule.feature_margin * root, trial, 0.0 * trial
 
-        def bound(found: Any, speed: Any) -> tuple[Any, Any]:
+        def bound(found: Value, speed: Value) -> tuple[Value, Value]:
             """Against noise alone a strain grows as √trial or faster, which gives a safe step.
 
             `speed` is how many times as far as its noise a path's drift would carry it.
@@ -92,55 +118,55 @@ class StepController:
             safe = xp.where(found > 1, trial / (found * found * (1 + speed) * (1 + speed)), trial)
             return xp.minimum(step, safe), xp.maximum(strain, found)
 
-        if self.drift is not None:
+        if self.drift is not None and at.velocity is not None:
             # A change of b over the distance within reach is a rate, which bounds the step.
             by_noise = (at.sigma.sizes() + quiet) * reach + _TINY
             by_drift = abs(at.velocity) * (_DRIFT_REACH * trial)
             scale = trial / (by_noise + by_drift)
-            change, *rough = xp.run(self.drift, at.x, **around)
+            change, *roughness = xp.run(self.drift, at.x, **around._asdict())
             each = change * (1 / rule.smooth)
-            if rough:
+            if roughness:
                 # The 4-norm sees a feature that lies askew to the axes, and does not add up
                 # those of a long chain as the 2-norm would.
-                each = xp.maximum(each, rough[0] * (1 / (self.leniency * rule.rough))) * scale
+                each = xp.maximum(each, roughness[0] * (1 / (self.leniency * rule.rough))) * scale
                 found = xp.apply("sqrt", xp.apply("sqrt", xp.dot(each * each, each * each)))
             else:
                 found = xp.largest(each * scale)
             step, strain = bound(found, xp.largest(by_drift / by_noise))
-        if self.cost is not None:
-            by_noise = rule.cost_noise * reach + _TINY
-            by_drift = abs(at.running_cost) * (_DRIFT_REACH * trial)
-            (rough,) = xp.run(self.cost, at.x, **around)
+        for k, program in self.integrands.items():
+            by_noise = integrand_noises[k] * reach + _TINY
+            by_drift = abs(at.rates[k]) * (_DRIFT_REACH * trial)
+            (rough,) = xp.run(program, at.x, **around._asdict())
             found = rough * trial / ((by_noise + by_drift) * rule.rough)
             step, strain = bound(found, by_drift / by_noise)
         floor = self._floor(xp, rule, at)
         is_forced = step < floor
         if self.noise is not None:
-            size = around["radius"] * (1 / reach) + _TINY
-            change, *rough = xp.run(self.noise, at.x, **around)
+            size = around.radius * (1 / reach) + _TINY
+            change, *roughness = xp.run(self.noise, at.x, **around._asdict())
             each = change * (1 / rule.noise_smooth)
-            if rough:
+            if roughness:
                 # Even a small feature of σ has an error, of its size times the root of the step.
                 share = xp.maximum(1 / rule.noise_rough, root / rule.noise_feature)
-                each = xp.maximum(each, rough[0] * share)
+                each = xp.maximum(each, roughness[0] * share)
             # A jump in σ is as large for any step, so only a new trial can say what is allowed.
             relative = _or_huge(xp, xp.largest(each / size))
             step, strain = xp.where(relative > 1, 0.0, step), xp.maximum(strain, relative)
         return xp.maximum(step, floor), strain, is_forced
 
-    def _floor(self, xp: Arithmetic, rule: Rule, at: Local) -> Any:
+    def _floor(self, xp: Arithmetic, rule: Rule[Value], at: Local) -> Value:
         """The shortest step, in which a steep drift goes no further than noise would."""
-        if self.drift is None:
+        if self.drift is None or at.drift is None:
             return rule.floor
         size = at.sigma.sizes() + 0.0 * at.drift
         room = xp.dot(size, size) * rule.floor / (xp.dot(at.drift, at.drift) + _TINY)
         is_steep = (room < rule.floor * rule.floor) & (room > 0)
         return xp.where(is_steep, xp.apply("sqrt", room), rule.floor)
 
-    def next_trial(self, xp: Arithmetic, trial: Any, strain: Any) -> Any:
+    def next_trial(self, xp: Arithmetic, trial: Value, strain: Value) -> Value:
         return trial * xp.maximum(xp.minimum(_AIM / (strain + _TINY), _FASTEST), _SLOWEST)
 
 
-def _or_huge(xp: Arithmetic, strain: Any) -> Any:
+def _or_huge(xp: Arithmetic, strain: Value) -> Value:
     """A strain that is not a number counts as very large."""
     return xp.where(strain < 1e100, strain, 1e100)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deepbsde.problems.functions import Constant, Function, LinearDrift, Sphere
+from deepbsde.problems.functions import Function, LinearDrift, Sphere
 from deepbsde.problems.problem import Problem
 
 # Each lane reads a matrix of its own for a drift that does not decouple. Beyond the first size
@@ -26,7 +26,7 @@ def _rotates(problem: Problem) -> bool:
         isinstance(problem.drift, LinearDrift)
         and problem.drift.is_symmetric
         and problem.noise.is_isotropic
-        and isinstance(problem.running_cost, Constant)
+        and problem.functional.is_constant
         and all(isinstance(face, Sphere) for face in problem.geometry.faces)
         and not problem.walls
     )

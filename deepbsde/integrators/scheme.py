@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -15,27 +15,29 @@ _FEATURE_MARGIN = 4.7
 LOOSEST = 2e-2
 
 
-class Rule(NamedTuple):
+Number = TypeVar("Number")
+
+
+class Rule(NamedTuple, Generic[Number]):
     """A scheme as the step reads it. `StepController` and `BoundaryRule` say what each means."""
 
-    largest: Any
-    smallest: Any
-    finest: Any
-    in_corner: Any
-    floor: Any
-    growth: Any
-    margin: Any
-    feature_margin: Any
-    smooth: Any
-    rough: Any
-    bent: Any
-    corner: Any
-    noise_smooth: Any
-    noise_rough: Any
-    noise_feature: Any
-    cost_noise: Any
-    horizon: Any
-    far: Any
+    largest: Number
+    smallest: Number
+    finest: Number
+    in_corner: Number
+    floor: Number
+    growth: Number
+    margin: Number
+    feature_margin: Number
+    smooth: Number
+    rough: Number
+    bent: Number
+    corner: Number
+    noise_smooth: Number
+    noise_rough: Number
+    noise_feature: Number
+    horizon: Number
+    far: Number
 
 
 @dataclass(frozen=True)
@@ -51,8 +53,8 @@ class Scheme:
         tolerance: The relative error that local step control aims well below.
         floor: The shortest step that a singular coefficient can ask for.
         growth: Steps may also be this share of the time so far, on the way to infinity.
-        quiet: For each coordinate and then the cost, the noise that it is measured against
-            besides its own.
+        quiet: For each coordinate, the noise that it is measured against besides its own.
+        integrand_noises: The same for each of the functional's integrals.
         far: A path has escaped when every stop's level is this many of its `units`.
         is_even: Whether `largest` resolves the drift everywhere, so that it needs no enclosure.
     """
@@ -66,6 +68,7 @@ class Scheme:
     floor: float = 0.0
     growth: float = 0.0
     quiet: tuple[float, ...] = ()
+    integrand_noises: tuple[float, ...] = ()
     far: float = math.inf
     units: tuple[float, ...] = ()
     is_even: bool = False
@@ -75,7 +78,7 @@ class Scheme:
         return self.method != "euler"
 
     @property
-    def ladder(self) -> np.ndarray:
+    def step_lengths(self) -> np.ndarray:
         rungs = 1 + round(RUNGS_PER_OCTAVE * math.log2(self.largest / self.smallest))
         return self.largest * 2 ** (-np.arange(rungs) / RUNGS_PER_OCTAVE)
 
@@ -95,7 +98,7 @@ class Scheme:
             growth=self.growth * math.sqrt(ratio),
         )
 
-    def rule(self, horizon: float | None, noise_order: int, slack: float | None) -> Rule:
+    def rule(self, horizon: float | None, noise_order: int, slack: float | None) -> Rule[float]:
         """Every threshold is such that its error is proportional to `tolerance`.
 
         A step that is held within its reach jumps nothing, and needs only `slack` on the margin.
@@ -120,7 +123,6 @@ class Scheme:
             noise_smooth=reach * (0.4 * math.sqrt(root) if noise_order == 2 else 0.6 * root),
             noise_rough=2.5 * root,
             noise_feature=0.4 * math.sqrt(self.largest) * root**1.5,
-            cost_noise=self.quiet[-1] if self.quiet else 0.0,
             horizon=horizon or math.inf,
             far=self.far,
         )

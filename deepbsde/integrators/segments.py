@@ -65,17 +65,29 @@ class Segment(Rows):
     """A stretch of each path under one control.
 
     `stop` is RUNNING, BLOWN_UP, the number of a stop set, or one more than the last for the
-    horizon or an escape. `running_cost` is ∫ f dt, `terminal_cost` is g where a stop was hit and 0
-    elsewhere, and `dw` (n, sources) is the summed ΔW. `surprises` are counted by the spot check,
-    and `farthest` is the highest level that a path which can escape has reached.
+    horizon or an escape. `running_cost` and `log_factor` are its `Worth`, and `terminal_cost` is g
+    where a stop was hit and 0 elsewhere. `dw` (n, sources) is the summed ΔW, and `log_weight` the
+    logarithm of the likelihood ratio. `surprises` are counted by the spot checks, and `farthest` is
+    the highest level that a path which can escape has reached.
     """
 
     start: Paths
     end: Paths
     elapsed: np.ndarray
     running_cost: np.ndarray
+    log_factor: np.ndarray
     terminal_cost: np.ndarray
     dw: np.ndarray
+    log_weight: np.ndarray
     stop: np.ndarray
     surprises: np.ndarray
     farthest: np.ndarray
+
+    @property
+    def cost(self) -> np.ndarray:
+        """What the segment adds to S, as seen from its start."""
+        return self.running_cost + np.exp(self.log_factor) * self.terminal_cost
+
+    @property
+    def steps(self) -> np.ndarray:
+        return self.end.steps - self.start.steps

@@ -5,10 +5,12 @@ coefficient there that the step's two ends did not foretell, or a stop set that 
 This needs no graph, so it covers any Python function.
 """
 
-from typing import Any
+from collections.abc import Callable
 
-from deepbsde.integrators.arithmetic import Arithmetic
-from deepbsde.integrators.transition import Local, Sigma
+from deepbsde.integrators.arithmetic import Arithmetic, Value
+from deepbsde.integrators.transition import Local, Setting, Sigma
+from deepbsde.problems.functions import Constant, Function
+from deepbsde.problems.problem import Problem
 
 # The first block of the spot checks' own normals.
 _BLOCK = 1 << 20
@@ -19,9 +21,19 @@ _DRIFT_DEFECT, _NOISE_DEFECT = 0.5, 0.3
 _BESIDE_A_BOUNDARY = 2.0
 
 
-def surprises(xp: Arithmetic, step: Any, at: Local, h: Any, end: Any) -> Any:
+def surprises(
+    xp: Arithmetic,
+    problem: Problem,
+    drift: Function | None,
+    step: Setting,
+    at: Local,
+    h: Value,
+    end: Value,
+    quiet: Value,
+    integrand_noises: list[Value],
+) -> Value:
     """1 for each step from `at` to `end` that had a surprise, and 0 for the others."""
-    problem, rule, root = step.problem, step.rule, xp.apply("sqrt", h)
+    rule, root = step.rule, xp.apply("sqrt", h)
     digits = 1024 * xp.entry(xp.normals(1, _BLOCK), 0)
     share = digits - xp.apply("floor", digits)
     detour = at.sigma.times(xp.normals(problem.noise.sources, _BLOCK + 1))
@@ -35,27 +47,29 @@ def surprises(xp: Arithmetic, step: Any, at: Local, h: Any, end: Any) -> Any:
     found = ends_inside & ~inside & (h > _BESIDE_A_BOUNDARY * rule.smallest)
     inside = inside & ends_inside
 
-    def defect(first: Any, value_at: Any) -> Any:
+    def defect(first: Value, value_at: Callable[[Value, Value], Value]) -> Value:
         middle = 0.5 * (value_at(points[0], t) + value_at(points[1], t))
         return abs(middle - (1 - share) * first - share * value_at(end, later))
 
-    def value_of(function: Any) -> Any:
+    def value_of(function: Function) -> Callable[[Value, Value], Value]:
         return lambda x, t: xp.value(function, x, t, inside)
 
-    size = at.sigma.sizes() + step.quiet + 1e-150
-    if step.transition.drift is not None:
+    size = at.sigma.sizes() + quiet + 1e-150
+    if drift is not None and at.drift is not None:
         unit = size + abs(at.drift) * root
-        miss = xp.largest(defect(at.drift, value_of(step.transition.drift)) / unit) * root
+        miss = xp.largest(defect(at.drift, value_of(drift)) / unit) * root
         found = found | (inside & ~(miss <= _DRIFT_DEFECT))
-    if not step.has_constant_cost:
-        unit = rule.cost_noise + abs(at.running_cost) * root
-        miss = defect(at.running_cost, value_of(problem.running_cost)) * root
-        found = found | (inside & ~(miss <= _DRIFT_DEFECT * unit))
+    for integrand, rate, noise in zip(
+        problem.functional.integrands, at.rates, integrand_noises, strict=True
+    ):
+        if not isinstance(integrand, Constant):
+            miss = defect(rate, value_of(integrand)) * root
+            found = found | (inside & ~(miss <= _DRIFT_DEFECT * (noise + abs(rate) * root)))
     if problem.noise.function is not None:
         # By entries, since the size of a row has a kink wherever a smooth σ passes through 0.
         miss = defect(at.sigma.entries, lambda x, t: Sigma.at(xp, problem.noise, x, t).entries)
         miss = Sigma(xp, problem.noise, xp.keep(miss)).sizes()
         # No step resolves a jump. Those at the floor cross it, and the bias check judges them.
-        is_long = h > (rule.floor if problem.noise.jumps else rule.smallest * rule.corner)
-        found = found | (inside & is_long & ~(xp.largest(miss / size) <= _NOISE_DEFECT))
+        is_above_floor = h > (rule.floor if problem.noise.jumps else rule.smallest * rule.corner)
+        found = found | (inside & is_above_floor & ~(xp.largest(miss / size) <= _NOISE_DEFECT))
     return xp.where(found, 1.0, 0.0)

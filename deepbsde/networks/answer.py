@@ -25,9 +25,9 @@ class Answer(nn.Module):
 
     def forward(self, x: Tensor, time: Tensor) -> Tensor:
         value = self.target.answer(self.network(x, time)[0], self.problem)
-        if getattr(network := self.network, "is_open", False):
+        if getattr(self.network, "has_range", False):
             # Training took a path that got so far for one that never comes back.
-            value = value * (((x - network.center) / network.unit).abs().amax(1) <= network.range)
+            value = value * ~self.network.is_beyond_range(x)
         if self.bounds is not None:
             # An average of the costs lies among them, so a committor stays within [0, 1].
             value = value.clamp(min(self.bounds[0], 0.0), max(self.bounds[1], 0.0))

@@ -12,14 +12,16 @@ from deepbsde.pilot.pilot import Pilot
 from deepbsde.problems.functions import Function, is_timed, value_and_gradient
 from deepbsde.problems.problem import Problem
 
-# In an open space, the network is trained and used out to this many of a coordinate's units.
-_RANGE = 3.0
 # The weight that gives the square of a standard normal the variance 1.
 _SQUARE = math.sqrt(0.5)
 
 
 @torch.no_grad()
-def calibrate(network: ValueNetwork, problem: Problem, pilot: Pilot, alpha: float) -> None:
+def calibrate(
+    network: ValueNetwork,
+    problem: Problem,
+    pilot: Pilot,
+) -> None:
     states = pilot.draw(pilot.elapsed, 4096, np.random.default_rng(0))
     x, t = torch.from_numpy(states.x), torch.from_numpy(states.time)
     _coordinates(network, problem, pilot, x, t)
@@ -48,10 +50,9 @@ def calibrate(network: ValueNetwork, problem: Problem, pilot: Pilot, alpha: floa
         network.hint_means.copy_((low + high) / 2)
         network.hint_spreads.copy_(torch.where(high > low, (high - low) / 4, 1.0))
     network.duration.fill_(pilot.scales.duration)
-    if pilot.scales.is_open and problem.can_escape:
-        network.range.fill_(_RANGE)
-        network.is_open = True
-    _costs(network, problem, pilot, alpha, x, t)
+    network.range.fill_(pilot.range)
+    network.follow_buffers()
+    _costs(network, problem, pilot, x, t)
     network.gamma_size.copy_(network.size / pilot.motion_time)
 
 
@@ -88,29 +89,23 @@ def _start_squares(matrix: Tensor, variances: Tensor) -> None:
         matrix[row, :-1] += _SQUARE * nn.functional.normalize(weights, dim=0)
 
 
-def _costs(
-    network: ValueNetwork, problem: Problem, pilot: Pilot, alpha: float, x: Tensor, t: Tensor
-) -> None:
+def _costs(network: ValueNetwork, problem: Problem, pilot: Pilot, x: Tensor, t: Tensor) -> None:
+    target, alpha = network.target, network.target.risk
     ends = [*pilot.boundaries, x[-512:]]
     for i, cost in enumerate(problem.costs):
         seen = cost(ends[i]).nan_to_num(0.0, 0.0, 0.0)
         if not problem.has_running_cost and (pilot.stop == i).sum() > 8:
             seen = torch.from_numpy(pilot.cost[pilot.stop == i])
-        varies = network.costs[i] is None
-        if network.is_logarithm:
-            network.cost_means[i] = -math.log(network.costs[i] or float(seen.max()) or 1.0)
-            network.cost_spreads[i] = 5.0 * varies
-        else:
-            network.cost_means[i] = seen.mean()
-            network.cost_spreads[i] = (float(seen.std(correction=0)) or 1.0) * varies
-    if network.is_logarithm:
-        network.size.fill_(5.0)
+        scale = target.cost_scale(network.layout.costs[i], seen)
+        network.cost_means[i], network.cost_spreads[i] = scale
+    if target.own_size is not None:
+        network.size.fill_(target.own_size)
         return
     f = problem.running_cost(x, t)
     running = float(f.abs().mean()) * pilot.scales.duration
     if alpha > 0:
         # A control cuts a long wait short, at a price of a few times 1 / α.
         running = min(running, max(10 / alpha, float(f.abs().mean()) * pilot.reach))
-    means = torch.cat([network.cost_means, x.new_zeros(int(network.is_open))])
+    means = torch.cat([network.cost_means, x.new_zeros(int(network.has_range))])
     network.size.fill_(running + float(means.max() - means.min() + network.cost_spreads.max()) or 1)
     network.head.matrix[0, -1] = 0.5 * float(f.mean().sign()) * running / float(network.size)

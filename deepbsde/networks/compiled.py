@@ -4,6 +4,7 @@ The pass that finds ∇V also finds the slope of V in every layer's output. With
 those give the gradient in the weights by one matrix product each, so training needs no graph.
 """
 
+from collections.abc import Callable, Sequence
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -19,9 +20,8 @@ from deepbsde.lanes import maths
 from deepbsde.lanes.builder import WIDTH, Builder, Lane, Memory
 from deepbsde.lanes.machine import Routine
 from deepbsde.lanes.vectors import Vector, product
-from deepbsde.networks.boundary_graph import BoundaryTerms, scales_of
 from deepbsde.networks.value import Dense, ValueNetwork
-from deepbsde.problems.functions import Native
+from deepbsde.problems.functions import Function, Native
 from deepbsde.problems.problem import Problem
 
 # What a call is to work out: V alone; ∇V and Γ too; and the record for training as well.
@@ -34,10 +34,9 @@ class CompiledNetwork:
     @classmethod
     def of(cls, problem: Problem, network: ValueNetwork) -> "CompiledNetwork | None":
         """None if the network reads a function that has no graph."""
-        key = ("network", *network.shape, network.is_logarithm, network.is_open, *network.levels)
+        key = ("network", *network.shape, network.terms.value, *network.levels)
         if key not in problem.compiled:
-            functions = [*network.levels, *network.walls, *network.hints]
-            is_native = all(isinstance(function, Native) for function in functions)
+            is_native = all(isinstance(function, Native) for function in network.functions)
             problem.compiled[key] = cls(network) if is_native else None
         return problem.compiled[key]
 
@@ -50,8 +49,9 @@ class CompiledNetwork:
         """V, ∇V, Γ and the record, as far as `mode` asks for them."""
         if network not in self._views:
             named = {name: getattr(network, name) for name in ("center", "unit", "axes")}
+            named["saturation"] = network.saturation.reshape(1)
             named |= {f"layer{k}": layer.matrix for k, layer in enumerate(_layers(network))}
-            scales = [tensor.detach().numpy().reshape(-1) for tensor in scales_of(network)]
+            scales = [tensor.detach().numpy().reshape(-1) for tensor in network.scales]
             views = {name: tensor.detach().numpy() for name, tensor in named.items()}
             self._views[network] = views, scales, len(network.gamma.matrix)
         views, scales, coefficients = self._views[network]
@@ -100,33 +100,103 @@ class _Learned(torch.autograd.Function):
 
 
 class _Recorder:
+    """`Operations` on lanes. Each notes how a slope in its result goes back to its arguments."""
+
     def __init__(self, network: ValueNetwork) -> None:
         self.network, self.b, self.dim = network, Builder(), len(network.center)
-        self.ends, self.tables = BoundaryTerms(network), {}  # type: ignore[var-annotated]
         self.layers = _layers(network)
+        self.tables: dict[Node, Memory] = {}
+        self.tape: list[tuple[Vector, Sequence[Vector], Callable[[Vector], Sequence[Vector]]]] = []
         # The record's first row is the slope in the saturation. Then each layer has rows for its
         # inputs, with a 1 for the bias, and for the slopes of V in its outputs.
         self.rows: list[tuple[slice, slice | None]] = []
         self.height = 1
         self.inputs: dict[int, Vector] = {}
         self.slopes: dict[int, Vector] = {}
+        self.known: dict[str, Any] = {}
 
-    def _weights(self, layer: Any) -> tuple[int, Memory, int, int]:
+    def _noted(
+        self, result: Vector, args: Sequence[Vector], back: Callable[[Vector], Sequence[Vector]]
+    ) -> Vector:
+        self.tape.append((result, args, back))
+        return result
+
+    def scaled(self, x: Vector) -> Vector:
+        center, unit = (Vector.of(self.b.argument(n, "double"), x.size) for n in ("center", "unit"))
+        result = ((x - center) * (1 / unit)).copied("float")
+        return self._noted(result, [x], lambda slope: [slope * (1 / unit)])
+
+    def projected(self, scaled: Vector) -> Vector:
+        axes, modes = self.b.argument("axes", "float"), self.network.axes.shape[1]
+        return self._noted(
+            product(lambda j, i: axes[i * modes + j], modes, scaled, "float"),
+            [scaled],
+            lambda slope: [product(lambda i, j: axes[i * modes + j], self.dim, slope, "float")],
+        )
+
+    def read(self, functions: Sequence[Function], x: Vector) -> Vector:
+        graphs = (function.graph(self.dim) for function in functions)  # type: ignore[attr-defined]
+        return self.evaluate([node for output in graphs for node in _entries(output)], x)
+
+    def evaluate(self, nodes: Sequence[Node], z: Vector) -> Vector:
+        def run(outputs: list[Any], **more: Vector) -> list[Any]:
+            return codegen.record(self.b, outputs, {"x": z, **self.known, **more}, self.tables)
+
+        def back(slope: Vector) -> list[Vector]:
+            terms = (graph.beside("weights", graph.coordinate(k)) * n for k, n in enumerate(nodes))
+            total = Assembly(tuple(gradient(sum(terms, constant(0)))), z.size)
+            return run([total], weights=slope.copied())
+
+        return self._noted(self._stored(run(list(nodes)), "double"), [z], back)
+
+    def dense(self, layer: Dense, h: Vector) -> Vector:
         k = next(k for k, each in enumerate(self.layers) if each is layer)
-        return k, self.b.argument(f"layer{k}", "float"), *layer.matrix.shape
+        weights, (outputs, columns) = self.b.argument(f"layer{k}", "float"), layer.matrix.shape
+        self.inputs[k] = h.kept("float")
+        sums = product(lambda i, j: weights[i * columns + j], outputs, self.inputs[k], "float")
 
-    def _forward(self, layer: Dense | nn.Module, h: Vector) -> Vector:
-        k, weights, outputs, columns = self._weights(layer)
-        self.inputs[k] = h = h.kept("float")
-        sums = product(lambda i, j: weights[i * columns + j], outputs, h, "float")
-        return Vector(self.b, outputs, lambda i: sums[i] + weights[i * columns + (columns - 1)])
+        def back(slope: Vector) -> list[Vector]:
+            self.slopes[k] = slope = slope.copied("float")
+            return [product(lambda j, i: weights[i * columns + j], columns - 1, slope, "float")]
 
-    def _backward(self, layer: Dense | nn.Module, slope: Vector) -> Vector:
-        k, weights, _, columns = self._weights(layer)
-        self.slopes[k] = slope = slope.kept("float")
-        return product(lambda j, i: weights[i * columns + j], columns - 1, slope, "float")
+        result = Vector(self.b, outputs, lambda i: sums[i] + weights[i * columns + (columns - 1)])
+        return self._noted(result, [h], back)
 
-    def _joined(self, parts: list[Any], kind: str) -> Vector:
+    def excess_square(self, h: Vector) -> Vector:
+        return self._noted((h * h - 1).copied("float"), [h], lambda slope: [2 * h * slope])
+
+    def times(self, h: Vector, factor: float) -> Vector:
+        return self._noted(h * factor, [h], lambda slope: [slope * factor])
+
+    def mean(self, h: Vector) -> Vector:
+        result = self._stored([h.folded(Lane.__add__, "float") * (1 / h.size)], "float")
+        return self._noted(
+            result, [h], lambda slope: [Vector(self.b, h.size, lambda _: slope[0] * (1 / h.size))]
+        )
+
+    def silu(self, h: Vector) -> Vector:
+        value, bend = (self.b.array(h.size, "float") for _ in range(2))
+        for i in self.b.range(0, h.size):
+            gate = 1 / (1 + maths.exp(-h[i]))
+            value[i], bend[i] = h[i] * gate, gate * (1 + h[i] * (1 - gate))
+        return self._noted(
+            Vector.of(value, h.size), [h], lambda slope: [slope * Vector.of(bend, h.size)]
+        )
+
+    def joined(self, parts: Sequence[Vector], *, is_exact: bool = False) -> Vector:
+        firsts = np.cumsum([0, *(part.size for part in parts)]).tolist()
+        return self._noted(
+            self._stored(parts, "double" if is_exact else "float"),
+            parts,
+            lambda slope: [_part(slope, i, p.size) for i, p in zip(firsts, parts, strict=False)],
+        )
+
+    def saturation(self) -> Vector:
+        self.saturated = Vector.of(self.b.argument("saturation", "float"), 1)
+        return self.saturated
+
+    def _stored(self, parts: Sequence[Any], kind: str) -> Vector:
+        """Vectors and numbers, one after another."""
         memory, size = self.b.array(sum(getattr(p, "size", 1) for p in parts), kind), 0
         for part in parts:
             for i in self.b.range(0, getattr(part, "size", 1)):
@@ -134,8 +204,14 @@ class _Recorder:
             size += getattr(part, "size", 1)
         return Vector.of(memory, size)
 
-    def _run(self, outputs: list[Any], **inputs: Any) -> list[Any]:
-        return codegen.record(self.b, outputs, inputs, self.tables)
+    def _backward(self, value: Vector) -> dict[int, Vector]:
+        """The slopes of `value` in every vector that led to it, by their `id`."""
+        slopes = {id(value): self._stored([1.0], "double")}
+        for result, args, back in reversed(self.tape):
+            if id(result) in slopes and result.size:
+                for arg, slope in zip(args, back(slopes[id(result)]), strict=True):
+                    slopes[id(arg)] = slopes[id(arg)] + slope if id(arg) in slopes else slope
+        return slopes
 
     def routine(self) -> Routine:
         b, whole = self.b, self.b.argument("whole", "i64")
@@ -144,87 +220,20 @@ class _Recorder:
         return Routine(b)
 
     def _group(self, group: Lane, groups: Lane, mode: Lane) -> None:
-        b, network, ends, dim = self.b, self.network, self.ends, self.dim
-        x = Vector.from_rows(b.argument("x", "double"), group * WIDTH, dim)
-        time, scales = (
-            b.argument("time", "double").in_lanes()[group],
-            b.argument("scales", "double"),
-        )
-        center, unit = (Vector.of(b.argument(name, "double"), dim) for name in ("center", "unit"))
-        axes, modes = b.argument("axes", "float"), network.axes.shape[1]
-        functions: list[Any] = [*network.levels, *network.walls, *sum(network.corners, ())]
-        nodes = [f.graph(dim) for f in functions]
-        nodes += [node for hint in network.hints for node in _entries(hint.graph(dim))]  # type: ignore[attr-defined]
-        readings = self._run(nodes, x=x, time=time)
-
-        scaled = ((x - center) * (1 / unit)).copied("float")
-        y = product(lambda j, i: axes[i * modes + j], modes, scaled, "float")
-        parts: list[Any] = [y]
-        if network.squares is not None:
-            parts.append(self._forward(network.squares, y * y - 1))
-        if len(network.rest):
-            squares = (scaled * scaled - 1).copied("float")
-            for layer, h in zip(network.rest, (scaled, squares), strict=True):
-                parts.append(self._forward(layer, h) * network.damping)
-            parts.append(squares.folded(Lane.__add__, "float") * (1 / dim))
-        known = {"time": time, "scales": scales}
-        parts += self._run(ends.features, x=self._joined(readings, "double"), **known)
-        h, bends = self._joined(parts, "float"), []
-        for layer in network.hidden:
-            h, bend = self._silu(self._forward(layer, h))
-            bends.append(bend)
-        saturation = scales[sum(tensor.numel() for tensor in scales_of(network)) - 1]
-        z = self._joined([*readings, self._forward(network.head, h), saturation], "double")
-        value, by_z = self._run([ends.value, _gradient(ends.value, z.size)], x=z, **known)
-        b.argument("value", "double").in_lanes()[group] = value
-
+        b, network = self.b, self.network
+        x = Vector.from_rows(b.argument("x", "double"), group * WIDTH, self.dim)
+        self.known["time"] = b.argument("time", "double").in_lanes()[group]
+        self.known["scales"] = b.argument("scales", "double")
+        value, last = network.described(self, x)
+        b.argument("value", "double").in_lanes()[group] = value[0]
         with b.branch(mode >= SLOPES):
-            gamma, out = self._forward(network.gamma, h), b.argument("gamma", "float").in_lanes()
+            gamma, out = self.dense(network.gamma, last), b.argument("gamma", "float").in_lanes()
             for i in b.range(0, gamma.size):
                 out[groups * i + group] = gamma[i]
-            slope = self._backward(network.head, _part(by_z, ends.readings, ends.outputs))
-            for layer, bend in reversed(list(zip(network.hidden, bends, strict=True))):
-                slope = self._backward(layer, slope * bend)
-            by_scaled, used = self._through_coordinates(slope, scaled, y)
-            # Chain the rest back through the closed-form features, and then the problem's graphs.
-            by_features = _part(slope, used, len(ends.features)).copied()
-            (by_readings,) = self._run(
-                [_gradient(_weighted(ends.features), z.size)], x=z, weights=by_features, **known
-            )
-            weights = (by_readings + by_z).copied()
-            (by_x,) = self._run([_gradient(_weighted(nodes), dim)], x=x, time=time, weights=weights)
-            total = by_scaled * (1 / unit) + by_x
-            total.to_rows(b.argument("slope", "double"), group * WIDTH)
+            slopes = self._backward(value)
+            slopes[id(x)].to_rows(b.argument("slope", "double"), group * WIDTH)
             with b.branch(mode >= RECORD):
-                self._write_record(group, groups, by_z[z.size - 1])
-
-    def _silu(self, a: Vector) -> tuple[Vector, Vector]:
-        """silu(a), and its derivative."""
-        value, bend = (self.b.array(a.size, "float") for _ in range(2))
-        for i in self.b.range(0, a.size):
-            gate = 1 / (1 + maths.exp(-a[i]))
-            value[i], bend[i] = a[i] * gate, gate * (1 + a[i] * (1 - gate))
-        return Vector.of(value, a.size), Vector.of(bend, a.size)
-
-    def _through_coordinates(self, slope: Vector, scaled: Vector, y: Vector) -> tuple[Vector, int]:
-        """The slope in the scaled coordinates, and how many features are made of those."""
-        network, axes, modes = self.network, self.b.argument("axes", "float"), y.size
-        by_y, used = _part(slope, 0, modes), modes
-        if network.squares is not None:
-            size = len(network.squares.matrix)
-            by_y = by_y + 2 * y * self._backward(network.squares, _part(slope, used, size))
-            used += size
-        by_scaled = product(lambda i, j: axes[i * modes + j], self.dim, by_y, "float")
-        if len(network.rest):
-            plain, squared = (
-                self._backward(layer, _part(slope, used + k * size, size) * network.damping)
-                for k, layer in enumerate(network.rest)
-            )
-            used += 2 * size + 1
-            by_scaled = (
-                by_scaled + plain + 2 * scaled * (squared + slope[used - 1] * (1 / self.dim))
-            )
-        return by_scaled, used
+                self._write_record(group, groups, slopes[id(self.saturated)][0])
 
     def _write_record(self, group: Lane, groups: Lane, by_saturation: Lane) -> None:
         record = self.b.argument("record", "float").in_lanes()
@@ -247,15 +256,6 @@ class _Recorder:
 
 def _part(vector: Vector, first: int, size: int) -> Vector:
     return Vector(vector.builder, size, lambda i: vector[first + i])
-
-
-def _gradient(node: Node, size: int) -> Assembly:
-    return Assembly(tuple(gradient(node)), size)
-
-
-def _weighted(nodes: list[Node]) -> Node:
-    terms = (graph.beside("weights", graph.coordinate(k)) * node for k, node in enumerate(nodes))
-    return sum(terms, constant(0))
 
 
 def _entries(output: Node | Assembly) -> list[Node]:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from deepbsde import costs
 from deepbsde.integrators.segments import Paths
 from deepbsde.networks.compiled import SLOPES, VALUE, CompiledNetwork
 from deepbsde.networks.targets import FreeEnergyTarget, Target
@@ -15,8 +16,6 @@ from deepbsde.problems.functions import Function, is_timed
 from deepbsde.problems.problem import Problem
 
 _FEW_SOURCES = 4
-# −log ψ where nothing was learned, so far out that a path is as good as gone.
-_FAR_LOGARITHM = 100.0
 
 
 @dataclass(frozen=True)
@@ -56,7 +55,7 @@ class GivenZ:
 
     function: Function
     risk: float = 0.0
-    work: float = 2e-7
+    work: float = costs.GIVEN_READING
 
     @property
     def target(self) -> Target:
@@ -122,8 +121,7 @@ class Model(nn.Module):
 
     @property
     def work(self) -> float:
-        dim = self.problem.dim
-        return 1e-9 * (250 + 6 * dim if self.compiled else 1500 + 25 * dim)
+        return costs.network_reading(self.problem.dim, bool(self.compiled))
 
     def tensor(self, array: np.ndarray) -> Tensor:
         return torch.from_numpy(array).to(self.anchor.device)
@@ -159,7 +157,7 @@ class Model(nn.Module):
             z[beyond] = 0.0
             if gamma is not None:
                 gamma[beyond] = 0.0
-            value[beyond] = _FAR_LOGARITHM if self.target.is_logarithm else 0.0
+            value[beyond] = self.target.far_value
         return Reading(value, finite(z), gamma)
 
     def learn(self, paths: Paths, *, z_too: bool = False) -> Reading:
@@ -181,11 +179,10 @@ class Model(nn.Module):
         return value, slope, gamma
 
     def is_beyond_range(self, paths: Paths) -> Any:
-        """Which states of an open space lie so far out that nothing is learned there."""
-        if not getattr(network := self.network, "is_open", False):
+        """Which states lie so far out that nothing is learned there."""
+        if not getattr(self.network, "has_range", False):
             return False
-        scaled = (self.tensor(paths.x) - network.center) / network.unit
-        return (scaled.abs().amax(dim=1) > network.range).cpu().numpy()
+        return self.network.is_beyond_range(self.tensor(paths.x)).cpu().numpy()
 
     def second_order(self, reading: Reading, dw: Any, elapsed: Any) -> Any:
         """½ (ΔWᵀ Γ ΔW − tr Γ Δt): the next term of V's increment after Z·ΔW.
@@ -210,5 +207,5 @@ class Model(nn.Module):
         total = total + gamma[:, modes] * (dots(dw, dw) / sources - elapsed)
         along = dots(z, dw) ** 2 - squared * elapsed
         of_z = gamma[:, modes + 1] / (squared + 1e-12 * size**2 / time_unit)
-        of_z = of_z + gamma[:, modes + 2] * (time_unit / size ** (1 if network.is_logarithm else 2))
+        of_z = of_z + gamma[:, modes + 2] * (time_unit / size**self.target.bending_power)
         return (total + of_z * along) * (size / time_unit)

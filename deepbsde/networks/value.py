@@ -1,44 +1,63 @@
 """The default network for V: a small perceptron between problem-made features and boundary terms.
 
-Outside rare events, V = G + D N. G interpolates the terminal costs and D vanishes at every stop,
-so the boundary condition holds whatever the perceptron N is. For a rare event, V = −log ψ is
-−log G + D N, where G is what ψ would be without drift: it steers paths to the event from the start.
+`ValueNetwork.described` is its one description. It is written in `Operations`, which `_Eager` runs
+on tensors and `compiled.py` records for lanes.
 """
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Protocol, TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import silu
 
+from deepbsde.graphs.graph import Assembly, Node
+from deepbsde.graphs.tensors import Program
 from deepbsde.networks import inputs
+from deepbsde.networks.boundary_terms import BoundaryTerms, Layout
 from deepbsde.networks.targets import Target
-from deepbsde.problems.functions import Constant
+from deepbsde.problems.functions import Constant, Function
 from deepbsde.problems.problem import Problem
 
 _MODES = 16
 _MIXTURES = 6
-# Widths, as shares of a typical level, of the boundary layers that the features resolve.
-LAYERS = (0.3, 0.08)
 # Every weight of a sum over all coordinates moves at the same rate, so wider sums are damped.
-WIDEST_SUM = 100
-TINY = 1e-12
-# The scales, as shares of a typical level, down to which a corner is resolved.
-CORNER = 1e-3
-# The typical levels by which a drift of one output carries a path within the horizon.
-CARRY = 2.0
+_WIDEST_SUM = 100
+
+V = TypeVar("V")
 
 
 class Dense(nn.Module):
     """An affine layer whose bias is its matrix's last column, and is preconditioned with it."""
 
-    def __init__(self, inputs: int, outputs: int, gain: float = 1.0) -> None:
+    def __init__(self, inputs: int, outputs: int, gain: float, rng: torch.Generator) -> None:
         super().__init__()
-        self.matrix = nn.Parameter(torch.randn(outputs, inputs + 1) * gain / math.sqrt(inputs + 1))
+        drawn = torch.randn(outputs, inputs + 1, generator=rng, dtype=torch.float32)
+        self.matrix = nn.Parameter(drawn * gain / math.sqrt(inputs + 1))
 
-    def forward(self, h: Tensor) -> Tensor:
-        return torch.addmm(self.matrix[:, -1], h, self.matrix[:, :-1].T)
+
+class Operations(Protocol[V]):
+    """Operations on a vector for each state. Layers work in float32, and graphs in float64."""
+
+    def scaled(self, x: V) -> V:
+        """(x − center) / unit."""
+
+    def projected(self, scaled: V) -> V:
+        """Its components along the network's axes."""
+
+    def read(self, functions: Sequence[Function], x: V) -> V: ...
+    def evaluate(self, nodes: Sequence[Node], z: V) -> V:
+        """Graphs of the vector `z`, the time and the network's scales."""
+
+    def dense(self, layer: Dense, h: V) -> V: ...
+    def excess_square(self, h: V) -> V:
+        """h² − 1."""
+
+    def times(self, h: V, factor: float) -> V: ...
+    def mean(self, h: V) -> V: ...
+    def silu(self, h: V) -> V: ...
+    def joined(self, parts: Sequence[V], *, is_exact: bool = False) -> V: ...
+    def saturation(self) -> V: ...
 
 
 class ValueNetwork(nn.Module):
@@ -65,145 +84,148 @@ class ValueNetwork(nn.Module):
     # 0 in a network of format 1, which read each level as it was spelled.
     plain_levels: Tensor
 
-    def __init__(self, problem: Problem, target: Target, width: int, depth: int) -> None:
+    def __init__(
+        self, problem: Problem, target: Target, width: int, depth: int, *, seed: int = 0
+    ) -> None:
         super().__init__()
-        geometry = problem.geometry
+        geometry, self.target, self.shape = problem.geometry, target, (width, depth)
         self.spellings = problem.levels, [geometry.level(stop) for stop in geometry.stops]
-        self.levels, self.horizon, self.shape = self.spellings[1], problem.horizon, (width, depth)
         self.walls = [geometry.level(wall) for wall in geometry.walls]
         self.hints, self.corners = inputs.hints(problem), inputs.corners(problem)
-        self.is_logarithm, self.is_timed = target.is_logarithm, problem.is_timed
-        self.costs = [c.value if isinstance(c, Constant) else None for c in target.costs(problem)]
-        self.pinned = [i for i, cost in enumerate(target.costs(problem)) if target.pins(cost)]
-        dim, modes, stops = problem.dim, min(problem.dim, _MODES), len(problem.levels)
-        hints = inputs.hint_count(problem, self.hints)
-        shapes = {"center": [dim], "unit": [dim], "size": [], "gamma_size": []}
-        shapes |= {"level_sizes": [stops], "level_noises": [stops], "level_unevenness": [stops]}
-        shapes |= {"cost_means": [len(self.costs)], "cost_spreads": [len(self.costs)]}
+        costs, dim, modes = target.costs(problem), problem.dim, min(problem.dim, _MODES)
+        stops, hints = len(problem.levels), inputs.hint_count(problem, self.hints)
+
+        shapes = {"level_sizes": [stops], "level_noises": [stops], "level_unevenness": [stops]}
+        shapes |= {"cost_means": [len(costs)], "cost_spreads": [len(costs)], "size": []}
         shapes |= {"hint_means": [hints], "hint_spreads": [hints], "wall_sizes": [len(self.walls)]}
-        shapes |= {"corner_sizes": [len(self.corners), 2], "duration": [], "plain_levels": []}
+        shapes |= {"corner_sizes": [len(self.corners), 2], "duration": []}
+        self.layout = Layout(
+            stops,
+            len(self.walls),
+            len(self.corners),
+            hints,
+            problem.is_timed,
+            problem.horizon,
+            tuple(cost.value if isinstance(cost, Constant) else None for cost in costs),
+            tuple(i for i, cost in enumerate(costs) if target.pins(cost)),
+            {name: math.prod(shape) for name, shape in shapes.items()},
+        )
+        shapes |= {"center": [dim], "unit": [dim], "gamma_size": [], "plain_levels": []}
         for name, shape in shapes.items():
             self.register_buffer(name, torch.ones(shape, dtype=torch.float64))
         self.register_buffer("range", torch.tensor(math.inf, dtype=torch.float64))
-        self.register_buffer("axes", torch.zeros(dim, modes))
-        self.register_buffer("directions", torch.zeros(problem.noise.sources, modes))
-        self.is_open = False
+        for name, rows in (("axes", dim), ("directions", problem.noise.sources)):
+            self.register_buffer(name, torch.zeros(rows, modes, dtype=torch.float32))
+        self.follow_buffers()
         self.register_load_state_dict_post_hook(_follow_buffers)
 
-        features = modes + (stops + len(self.walls)) * (1 + len(LAYERS)) + 2 * self.is_timed
-        features += hints + 4 * len(self.corners)
-        self.squares = Dense(modes, _MIXTURES, 0.3) if dim > 2 else None
+        rng = torch.Generator().manual_seed(seed % 2**63)
+        self.squares = Dense(modes, _MIXTURES, 0.3, rng) if dim > 2 else None
         # What the leading axes miss: learned directions, and learned sums of all squares.
-        self.rest = nn.ModuleList(Dense(dim, _MIXTURES, 0.01) for _ in range(2 * (dim > modes)))
+        self.rest: Any = nn.ModuleList(
+            Dense(dim, _MIXTURES, 0.01, rng) for _ in range(2 * (dim > modes))
+        )
+        features = modes + len(self.terms.features)
         features += _MIXTURES * ((dim > 2) + len(self.rest)) + (dim > modes)
-        self.hidden = nn.ModuleList(Dense(width if i else features, width) for i in range(depth))
+        self.hidden: Any = nn.ModuleList(
+            Dense(width if i else features, width, 1.0, rng) for i in range(depth)
+        )
         with torch.no_grad():
             # Of many axes few matter, and the network is slow to forget the others.
             self.hidden[0].matrix[:, :modes] /= modes  # type: ignore[operator, index]
-        # Outputs: N, a stretch of the distance to the boundary, and each cost that is a function.
-        self.head = Dense(width, 2 + len(self.costs), 0.0)
-        self.gamma = Dense(width, modes + 3, 0.0)
-        self.saturation = nn.Parameter(torch.zeros(()))
+        self.head = Dense(width, self.terms.outputs, 0.0, rng)
+        self.gamma = Dense(width, modes + 3, 0.0, rng)
+        self.saturation = nn.Parameter(torch.zeros((), dtype=torch.float32))
+
+    def follow_buffers(self) -> None:
+        """Set what depends on the buffers' values, once those are calibrated or loaded."""
+        self.levels = self.spellings[int(self.plain_levels)]
+        self.has_range = bool(self.range.isfinite())
+        self.terms: BoundaryTerms = BoundaryTerms(self.layout, self.target, self.has_range)
+        self.programs: dict[tuple[Node, ...], Program] = {}
+
+    @property
+    def functions(self) -> list[Function]:
+        """What gives the readings of `BoundaryTerms`."""
+        return [*self.levels, *self.walls, *sum(self.corners, ()), *self.hints]
+
+    @property
+    def scales(self) -> list[Tensor]:
+        return [getattr(self, name) for name in self.layout.scales]
+
+    def described(self, ops: Operations[V], x: V) -> tuple[V, V]:
+        """V, and the last hidden layer, from which `gamma` makes Γ."""
+        scaled = ops.scaled(x)
+        parts = [y := ops.projected(scaled)]
+        if self.squares is not None:
+            parts.append(ops.dense(self.squares, ops.excess_square(y)))
+        if len(self.rest):
+            squares, damping = ops.excess_square(scaled), min(1, _WIDEST_SUM / len(self.unit)) ** 2
+            for layer, h in zip(self.rest, (scaled, squares), strict=True):
+                parts.append(ops.times(ops.dense(layer, h), damping))
+            parts.append(ops.mean(squares))
+        readings = ops.read(self.functions, x)
+        h = ops.joined([*parts, ops.evaluate(self.terms.features, readings)])
+        for layer in self.hidden:
+            h = ops.silu(ops.dense(layer, h))
+        z = ops.joined([readings, ops.dense(self.head, h), ops.saturation()], is_exact=True)
+        return ops.evaluate([self.terms.value], z), h
 
     def forward(self, x: Tensor, time: Tensor) -> tuple[Tensor, Tensor]:
-        scaled = ((x - self.center) / self.unit).float()
-        y = scaled @ self.axes
-        features = [y]
-        if self.squares is not None:
-            features.append(self.squares(y * y - 1))
-        if len(self.rest):
-            squares = scaled * scaled - 1
-            norm = squares.mean(dim=1, keepdim=True)
-            damping = self.damping
-            features += [self.rest[0](scaled) * damping, self.rest[1](squares) * damping, norm]
-        levels, left = x[:, :0], None
-        if self.levels:
-            levels = torch.stack([level(x, time) for level in self.levels], dim=1)
-            levels = (levels / self.level_sizes).clamp(min=TINY)
-            features += _nearness(levels.float())
-        if self.is_timed:
-            share = time / self.horizon if self.horizon else time / (time + self.duration)
-            left = (1 - share).clamp(min=TINY)[:, None]
-            features += [2 * left.float() - 1, 2 * left.float().sqrt() - 1]
-        if self.walls:
-            walls = torch.stack([wall(x, time) for wall in self.walls], dim=1) / self.wall_sizes
-            features += _nearness(walls.clamp(min=TINY).float())
-        for pair, sizes in zip(self.corners, self.corner_sizes, strict=True):
-            a, b = (face(x, time) / size for face, size in zip(pair, sizes, strict=True))
-            away = (a * a + b * b + CORNER**2).sqrt()
-            features.append(
-                torch.stack([away.sqrt(), a / away, b / away, away.log() / 3], 1).float()
-            )
-        if self.hints:
-            hints = torch.cat([hint(x, time).reshape(len(x), -1) for hint in self.hints], dim=1)
-            features.append(((hints - self.hint_means) / self.hint_spreads).float())
-        h = torch.cat(features, dim=1)
-        for layer in self.hidden:
-            h = silu(layer(h))
-        value = self._meet_boundary(self.head(h).double(), levels, left if self.horizon else None)
-        return value, self.gamma(h.detach())
+        ops = _Eager(self, time)
+        value, last = self.described(ops, x)
+        return value[:, 0], ops.dense(self.gamma, last.detach())
 
-    @property
-    def damping(self) -> float:
-        return min(1.0, WIDEST_SUM / len(self.center)) ** 2
-
-    @property
-    def has_one_cost(self) -> bool:
-        alike = None not in self.costs and len(set(self.costs)) == 1
-        return alike and not self.is_logarithm and not self.is_open
-
-    @property
-    def is_carried(self) -> bool:
-        """Whether the horizon's output, which a rare event leaves free, stands for a drift.
-
-        One that sweeps paths into the stop gives ψ a sharp front, far from the boundary.
-        """
-        return self.is_logarithm and len(self.costs) - 1 not in self.pinned
-
-    def _meet_boundary(self, outputs: Tensor, levels: Tensor, left: Tensor | None) -> Tensor:
-        nearness, pinned = (
-            1 / (levels if left is None else torch.cat([levels, left], 1)),
-            self.pinned,
-        )
-        total = nearness[:, pinned].sum(dim=1)
-        saturation = self.saturation.exp()
-        value = outputs[:, 0] * self.size * (1 + saturation) / (total + saturation)
-        if self.has_one_cost:
-            return value + self.cost_means[0]
-        costs = self.cost_means + self.cost_spreads * outputs[:, 2:]
-        if not self.levels:
-            return value + costs[:, 0]
-
-        # The log of the chance of ending at each stop, if there were no drift.
-        stops = len(self.levels)
-        # In an open space, infinity is one more stop, with the level 1 and the cost 0.
-        every = nearness[:, :stops].sum(dim=1, keepdim=True) + self.is_open
-        log_share = (nearness[:, :stops] / every).log()
-        if left is not None and self.horizon:
-            # Level over noise is the distance itself where the level is small and the noise even.
-            # There it must not be stretched: too strong a control would lose the late exits.
-            stretch = outputs[:, 1:2].tanh() * (levels + self.level_unevenness).clamp(max=1)
-            distance = levels * (self.level_sizes / self.level_noises) * stretch.exp()
-            deviations = distance / (left * self.horizon).sqrt()
-            survive = (log_share.exp() * torch.erf(deviations / math.sqrt(2))).sum(1, keepdim=True)
-            if self.is_carried:
-                deviations = deviations * (
-                    1 - CARRY * outputs[:, -1:] * left / (levels + LAYERS[1])
-                )
-            reach = log_share + math.log(2) + torch.special.log_ndtr(-deviations)
-            log_share = torch.cat([reach, survive.log()], dim=1)
-        if self.is_logarithm:
-            return value - (log_share - costs)[:, pinned].logsumexp(dim=1)
-        return value + (log_share.exp() * costs).sum(dim=1)
+    def is_beyond_range(self, x: Tensor) -> Tensor:
+        return ((x - self.center) / self.unit).abs().amax(dim=1) > self.range
 
 
-def _nearness(levels: Tensor) -> list[Tensor]:
-    return [levels.log1p() * 2 - 1, *((levels * (-1 / width)).exp() for width in LAYERS)]
+class _Eager:
+    """`Operations` on tensors (n, size)."""
+
+    def __init__(self, network: ValueNetwork, time: Tensor) -> None:
+        self.network, self.time = network, time
+        self.scales = torch.cat([scale.reshape(-1) for scale in network.scales])[None]
+
+    def scaled(self, x: Tensor) -> Tensor:
+        return ((x - self.network.center) / self.network.unit).float()
+
+    def projected(self, scaled: Tensor) -> Tensor:
+        return scaled @ self.network.axes
+
+    def read(self, functions: Sequence[Function], x: Tensor) -> Tensor:
+        values = (function(x, self.time).reshape(x.shape[0], -1) for function in functions)
+        return torch.cat([x[:, :0], *values], dim=1)
+
+    def evaluate(self, nodes: Sequence[Node], z: Tensor) -> Tensor:
+        if (key := tuple(nodes)) not in self.network.programs:
+            self.network.programs[key] = Program([Assembly.of(nodes)])
+        return self.network.programs[key](z, time=self.time, scales=self.scales)[0]
+
+    def dense(self, layer: Dense, h: Tensor) -> Tensor:
+        return torch.addmm(layer.matrix[:, -1], h, layer.matrix[:, :-1].T)
+
+    def excess_square(self, h: Tensor) -> Tensor:
+        return h * h - 1
+
+    def times(self, h: Tensor, factor: float) -> Tensor:
+        return h * factor
+
+    def mean(self, h: Tensor) -> Tensor:
+        return h.mean(dim=1, keepdim=True)
+
+    def silu(self, h: Tensor) -> Tensor:
+        return nn.functional.silu(h)
+
+    def joined(self, parts: Sequence[Tensor], *, is_exact: bool = False) -> Tensor:
+        return torch.cat([part.double() if is_exact else part.float() for part in parts], dim=1)
+
+    def saturation(self) -> Tensor:
+        return self.network.saturation.expand(self.time.shape[0], 1)
 
 
 def _follow_buffers(network: ValueNetwork, *_: Any) -> None:
-    network.levels = network.spellings[int(network.plain_levels)]
-    network.is_open = bool(network.range.isfinite())
+    network.follow_buffers()
 
 
 def upgraded(weights: dict[str, Tensor], prefix: str = "") -> dict[str, Tensor]:

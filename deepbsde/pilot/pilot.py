@@ -21,22 +21,14 @@ from deepbsde.problems.problem import Problem
 _ROUGH, _PATHS = 2e-2, 512
 # Seconds of modelled work for all paths together, and the steps that each may take in any case.
 _WORK, _LEAST_STEPS = 0.4, 4000
-# Below this share of paths with a reward, a probability is learned as a rare event. Above it the
-# control variate does better: its training is steadier, and its paths are shorter.
-_RARE = 0.03
-# The default accuracy, and a looser one for an event that is less likely than _SMALL.
-_RTOL, _RTOL_IF_SMALL, _SMALL = 1e-3, 5e-3, 0.15
-# An event is unseen below this share of the paths. A mean is long, and has a default accuracy of
-# its own, if paths that did not stop took this share of the pilot's steps.
-_UNSEEN, _LONG, _RTOL_IF_LONG = 0.005, 0.85, 1e-2
-# Half-widths are about this many standard errors, with the allowance for the bias.
-WIDTH_IN_STDERRS = 2.35
 # The shortest step of all, as a share of the time scale at x0.
 _FLOOR = 1e-12
 # How far it may rise. At a jump in σ the error is the root of the step, so there it stays lower.
 _HIGHEST_FLOOR, _HIGHEST_AT_A_JUMP = 1e-4, 1e-6
 # Survivors recede if their levels grow by this factor over the last 15/16 of the pilot.
 _RECEDING, _LEAST_FAR = 3.0, 400.0
+# Paths that can escape teach a network out to this many of a coordinate's deviations.
+_RANGE = 3.0
 
 
 @dataclass(frozen=True)
@@ -45,7 +37,8 @@ class Pilot:
 
     `states` are visited states, each standing for `elapsed` time and `steps` steps. `cost` and
     `stop` have a row for each path, finished or not. `boundaries` hold points on each stop set.
-    In an open space `elapsed` discounts the late states, and `full_elapsed` does not.
+    If paths wander off, `elapsed` counts late states less than `full_elapsed` does, and they are
+    followed out to `range` deviations of the states.
     """
 
     scales: Scales
@@ -60,6 +53,7 @@ class Pilot:
     axes: np.ndarray
     center: np.ndarray
     spreads: np.ndarray
+    range: float
 
     @property
     def stopped(self) -> float:
@@ -77,41 +71,6 @@ class Pilot:
 
     def draw(self, weights: np.ndarray, n: int, rng: np.random.Generator) -> Paths:
         return self.states[rng.choice(len(weights), n, p=weights / weights.sum())]
-
-
-def can_be_rare(problem: Problem, pilot: Pilot) -> bool:
-    """Whether S = g(X_τ) ≥ 0, so that E[S] has a logarithm to learn."""
-    values = [cost.value for cost in problem.costs if isinstance(cost, Constant)]
-    rewarded = len(values) < len(problem.costs) or any(values)
-    return (
-        not problem.has_running_cost and rewarded and min([float(pilot.cost.min()), *values]) >= 0
-    )
-
-
-def is_rare(problem: Problem, pilot: Pilot, share: float = _RARE) -> bool:
-    """Whether E[S] comes from an event that less than `share` of the pilot's paths showed."""
-    finished = pilot.cost[pilot.stop >= 0]
-    return can_be_rare(problem, pilot) and len(finished) > 0 and bool((finished > 0).mean() < share)
-
-
-def is_unseen(problem: Problem, pilot: Pilot) -> bool:
-    """Whether the event is so rare that the pilot says nothing of the routes to it."""
-    return is_rare(problem, pilot, _UNSEEN)
-
-
-def is_long(problem: Problem, pilot: Pilot) -> bool:
-    """Whether the pilot's paths ran up a cost in one region, which few of them left."""
-    is_steady = problem.has_running_cost and not problem.is_timed and not pilot.scales.is_open
-    is_running = pilot.stop[pilot.states.number] < 0
-    # Paths that leave at once, from a start near a stop, do not make the others' wait short.
-    is_slow = pilot.steps[is_running].sum() > _LONG * pilot.steps.sum()
-    return is_steady and bool(is_slow) and not (pilot.stop == BLOWN_UP).any()
-
-
-def default_rtol(problem: Problem, pilot: Pilot) -> float:
-    if is_long(problem, pilot):
-        return _RTOL_IF_LONG
-    return _RTOL_IF_SMALL if is_rare(problem, pilot, _SMALL) else _RTOL
 
 
 def run_pilot(problem: Problem, simulation: Simulation, seed: int) -> Pilot:
@@ -138,6 +97,7 @@ class _Run:
         count = min(_PATHS, max(64, 200_000 // problem.dim))
         self.alive = begin(problem, self.key, range(count))
         self.cost, self.stop = np.zeros(count), np.full(count, RUNNING)
+        self.log_factor = np.zeros(count)
         self.visits: list[Visits] = []
         self.has_way_out = False
         self.floor = _FLOOR * min(self.reach, self.change)
@@ -164,7 +124,8 @@ class _Run:
 
     def _record(self, segment: Segment, taken: int) -> None:
         alive, sound = self.alive, segment.stop != BLOWN_UP
-        self.cost[alive.number] += segment.running_cost + segment.terminal_cost
+        self.cost[alive.number] += np.exp(self.log_factor[alive.number]) * segment.cost
+        self.log_factor[alive.number] += segment.log_factor
         self.stop[alive.number] = segment.stop
         if not sound.all() and taken < 100:
             raise InputError(
@@ -196,9 +157,13 @@ class _Run:
         rates = probes.drift_rates(problem, x, t, near, self.rng)
         rate = float(rates.quantile(0.5 if scales.is_local(problem) else 0.9))
         curvatures = scales.curvatures(problem, x, t, near)[0]
-        quiet = (*scales.quiet(problem, x, t), math.inf)
+        quiet = tuple(scales.quiet(problem, x, t))
+        # Until their size is known, the integrands do not bound the step.
+        unknown = (math.inf,) * len(problem.functional.integrands)
         far = FAR if problem.can_escape else math.inf
-        return Scales(time, rate, first, curvatures, self.floor, quiet, far, self.units, True)
+        return Scales(
+            time, rate, first, curvatures, self.floor, quiet, unknown, far, self.units, 1.0
+        )
 
     def _escape_level(self) -> float | None:
         """The level beyond which paths count as gone, if the pilot saw any go."""
@@ -216,15 +181,20 @@ class _Run:
     def _summary(self) -> Pilot:
         problem, rng, visits = self.problem, self.rng, Visits.join(self.visits)
         far = self._escape_level()
+        weights = visits.elapsed if far is None else visits.early_elapsed
         found, boundaries = scales.measure(
-            problem, visits, self.stop, (self.reach, self.change), far is not None, rng
+            problem, visits, self.stop, (self.reach, self.change), weights, rng
         )
+        found = found if far is None else replace(found, even_rate=None)
         if not self.has_way_out and problem.levels and (problem.walls or not problem.horizon):
             scales.require_way_out(problem, boundaries)
-        is_open = far is not None or scales.is_heavy_tailed(visits, len(self.stop))
+        extent = math.inf
+        if far is not None or scales.is_heavy_tailed(visits, len(self.stop)):
+            weights, found = visits.early_elapsed, replace(found, growth=1.0)
+            extent = _RANGE if problem.can_escape else extent
         far = far or (FAR if problem.can_escape else math.inf)
-        found = replace(found, floor=self.floor, far=far, units=self.units, is_open=is_open)
-        center, axes, spreads = scales.principal_axes(problem, visits, is_open, rng)
-        record = (visits.states, visits.weights(is_open), visits.steps, visits.elapsed)
-        outcomes = np.nan_to_num(self.cost), self.stop
-        return Pilot(found, self.reach, *record, *outcomes, boundaries, axes, center, spreads)
+        found = replace(found, floor=self.floor, far=far, units=self.units)
+        center, axes, spreads = scales.principal_axes(problem, visits, weights, rng)
+        record = (visits.states, weights, visits.steps, visits.elapsed)
+        outcomes, shape = (np.nan_to_num(self.cost), self.stop), (axes, center, spreads)
+        return Pilot(found, self.reach, *record, *outcomes, boundaries, *shape, extent)

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -30,14 +29,13 @@ _SHARE_ON_A_LINE = 1 / 16
 class Visits(Rows):
     """`states`, each standing for `elapsed` time and `steps` steps."""
 
-    states: Any
+    states: Paths
     elapsed: np.ndarray
     steps: np.ndarray
 
-    def weights(self, is_open: bool) -> np.ndarray:
-        """The time at each state. In an open space the far ones would drown all the others."""
-        if not is_open:
-            return self.elapsed
+    @property
+    def early_elapsed(self) -> np.ndarray:
+        """The time at each state, less for late ones. Far-flung states would drown the others."""
         early = 3 * np.quantile(self.states.time + self.elapsed, 0.4)
         # A lower power would leave paths that drift away without a variance.
         return self.elapsed * (early / (early + self.states.time + self.elapsed)) ** 4
@@ -122,12 +120,11 @@ def measure(
     visits: Visits,
     stop: np.ndarray,
     first_times: tuple[float, float],
-    is_open: bool,
+    weights: np.ndarray,
     rng: np.random.Generator,
 ) -> tuple[Scales, list[Tensor]]:
-    """The scales, and points on each stop set."""
+    """The scales, and points on each stop set. `weights` say how much each state counts."""
     (reach, change), geometry, local = first_times, problem.geometry, is_local(problem)
-    weights = visits.weights(is_open)
     lengths = np.bincount(visits.states.number, weights, len(stop))
     # From a start near the boundary most paths are short, but the long ones do the work.
     duration = max(
@@ -178,13 +175,22 @@ def measure(
     edge_rate = max(edge_rate, _SHARE_ON_A_LINE * rate) if is_line else rate
     boundary_time = min(boundary_time, 1 / edge_rate) if edge_rate else boundary_time
 
-    costs = problem.running_cost(*visits.drawn(weights, 4096, rng)).abs().nanmean()
-    cost_noise = float(costs) * math.sqrt(min(duration, 10 / rate if rate else math.inf))
-    noises = (*quiet(problem, *usual), cost_noise)
-    found = Scales(float(duration), rate, float(boundary_time), bounds, quiet=noises)
+    states, memory = (
+        visits.drawn(weights, 4096, rng),
+        min(duration, 10 / rate if rate else math.inf),
+    )
+    sizes = (float(each(*states).abs().nanmean()) for each in problem.functional.integrands)
+    found = Scales(
+        float(duration),
+        rate,
+        float(boundary_time),
+        bounds,
+        quiet=tuple(quiet(problem, *usual)),
+        integrand_noises=tuple(size * math.sqrt(memory) for size in sizes),
+    )
     if is_line:
         found = replace(found, rate_share=_SHARE_ON_A_LINE)
-    if local and not is_open and _is_even(problem, visits):
+    if local and _is_even(problem, visits):
         found = replace(found, even_rate=float(rates.quantile(0.95)) or None)
     return found, boundaries[: len(geometry.stops)]
 
@@ -196,12 +202,12 @@ def require_way_out(problem: Problem, boundaries: list[Tensor]) -> None:
     for region, x in zip(problem.geometry.stops, boundaries, strict=True):
         level = problem.geometry.level(region)
         wrapped = torch.from_numpy(problem.wrapped(x.numpy()))
-        is_open = level(wrapped) <= level(x) + 0.01 * level(x0).abs()
+        is_reachable = level(wrapped) <= level(x) + 0.01 * level(x0).abs()
         for wall in problem.walls:
-            is_open &= wall(x) >= -0.01 * (wall(x0).abs() + (wall(x) - wall(x0)).abs())
+            is_reachable &= wall(x) >= -0.01 * (wall(x0).abs() + (wall(x) - wall(x0)).abs())
         # A set that is flat and lies behind flat walls is all behind them. Others may reach in.
         is_simple = problem.dim == 1 or region.face is not None
-        if is_open.any() or not is_simple or any(map(is_timed, [level, *problem.walls])):
+        if is_reachable.any() or not is_simple or any(map(is_timed, [level, *problem.walls])):
             return
     cause = "behind a wall of reflect" if problem.walls else "outside the range of wrap"
     hint = " A wall is the region that paths are kept out of: x <= 0 keeps x positive."
@@ -212,13 +218,13 @@ def require_way_out(problem: Problem, boundaries: list[Tensor]) -> None:
 
 
 def principal_axes(
-    problem: Problem, visits: Visits, is_open: bool, rng: np.random.Generator
+    problem: Problem, visits: Visits, weights: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The centre, and axes along which (x − centre) @ axes has the falling deviations `spreads`.
 
     Each coordinate is measured against its own noise, so a spread is the root of a time.
     """
-    states, t = visits.drawn(visits.weights(is_open), 4096, rng)
+    states, t = visits.drawn(weights, 4096, rng)
     x = states.numpy()
     center, deviation = x.mean(axis=0), x.std(axis=0)
     with torch.no_grad():

@@ -15,6 +15,7 @@ from deepbsde.graphs.derivatives import gradient
 from deepbsde.graphs.graph import Assembly, Node
 from deepbsde.problems import callables, checks, structure
 from deepbsde.problems.callables import PythonFunction, Tracer
+from deepbsde.problems.functional import Functional
 from deepbsde.problems.functions import (
     Constant,
     Formula,
@@ -122,6 +123,7 @@ class Problem:
             end = horizon if isinstance(horizon, Horizon) else Horizon(horizon)
             self.horizon = require_number("horizon", end.time, above=0)
             self.costs.append(callables.as_cost("horizon.cost", end.cost, x0, finite=False))
+        self.functional = Functional(self.running_cost, self.costs)
         walls = enumerate(checks.as_list(given["reflect"]))
         self.walls = [self._read_level(f"reflect[{i}]", each) for i, each in walls]
         self.geometry = Geometry(self.levels, self.walls, self.dim)
@@ -210,7 +212,7 @@ class Problem:
     @property
     def dynamics(self) -> list[Function]:
         """The functions that an engine evaluates. Terminal costs are not among them."""
-        parts = [self.drift, self.noise.function, self.running_cost, *self.geometry.faces]
+        parts = [self.drift, self.noise.function, *self.functional.integrands, *self.geometry.faces]
         return [part for part in parts if part is not None]
 
     @property

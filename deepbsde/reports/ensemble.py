@@ -14,7 +14,7 @@ from deepbsde.engines.engine import Engine
 from deepbsde.errors import InputError
 from deepbsde.integrators.normals import Stream, stream_key
 from deepbsde.integrators.segments import Paths, Segment
-from deepbsde.networks.targets import LongMeanTarget
+from deepbsde.networks.targets import FreeEnergyTarget
 from deepbsde.pilot.pilot import Pilot, run_pilot
 from deepbsde.rollouts.single import Limit, Outcomes, Refresh, roll_out
 from deepbsde.threads import serial_torch
@@ -26,8 +26,6 @@ _PATHS, _COORDINATES = 1000, 30_000
 _POINTS = 150
 # Each batch of paths ends after this many segments, or on a slow problem after these seconds.
 _SEGMENTS, _SECONDS = 1000, 0.5
-# The guided paths of a long mean get this many times as much.
-_ROOM_IF_LONG = 6
 
 
 @dataclass(frozen=True)
@@ -45,9 +43,8 @@ class Ensemble:
     def __init__(self, solution: Solution) -> None:
         self.solution, self.problem = solution, solution.problem
         guide = experiment_of(solution).guide
-        logarithm = guide.target if guide and guide.target.is_logarithm else None
-        self.is_rare, self.is_long = logarithm is not None, isinstance(logarithm, LongMeanTarget)
-        self.y0_meaning = logarithm.label if logarithm else None
+        self.target = guide.target if guide else FreeEnergyTarget(solution.alpha)
+        self.y0_meaning = self.target.label if self.target.own_size else None
         self.control = guide if guide and guide.risk else None
         # A small fixed step would spend all the work on the first instants.
         self._simulation = replace(solution.simulation, integrator="auto", dt=None)
@@ -112,7 +109,7 @@ class Ensemble:
         if controlled and self.control is None:
             raise InputError("There is no control: train with alpha > 0, or for a rare event")
         # The patience keeps a kernel's compilation from using up the time.
-        room = _ROOM_IF_LONG if self.is_long else 1
+        room = self.target.picture_room
         limit = Limit(time.monotonic() + room * _SECONDS, room * _SECONDS / 4, room * _SEGMENTS)
         with _quietly():
             return roll_out(

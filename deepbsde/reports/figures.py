@@ -82,7 +82,9 @@ def _draw_times(axes: Axes, ensemble: Ensemble, result: Result) -> None:
     is_endless = any(e.method == "branching" for e in result.estimates)
     if not axes.lines and not is_endless:
         time_panel.draw_simulated(axes, ensemble, controlled=False)
-    if ensemble.control and not ensemble.is_long and (ensemble.is_rare or result.survival is None):
+    target = ensemble.target
+    is_telling = target.spans_decades if target.steers_samples else result.survival is None
+    if ensemble.control and is_telling:
         time_panel.draw_simulated(axes, ensemble, controlled=True)
     time_panel.finish(axes)
 
@@ -117,18 +119,18 @@ def profile_figure(starts: np.ndarray, estimates: list[Estimate], solution: Solu
         column[0].plot(line, exact, "--", color=GREY, linewidth=1, label="exact", zorder=3)
     values = floats(e.value for e in estimates)
     # An exit time spans decades too as it falls to 0 at the boundary, but is best seen as it is.
-    rare = spans_decades(values) and not problem.has_running_cost
+    in_decades = spans_decades(values) and not problem.has_running_cost
     if trained:
         column[0].plot(line, solution.value(points), color=BLUE, label="network's V")
         widths = floats(e.half_width for e in estimates)
         # A rare event's differences are only visible as shares of its value.
-        unit = np.where(values > 0, values / 100, np.nan) if rare else 1.0
+        unit = np.where(values > 0, values / 100, np.nan) if in_decades else 1.0
         misses = (values - solution.value(starts)) / unit
         column[1].axhline(0, color=BLUE)
         column[1].errorbar(places, misses, widths / unit, fmt="o", color=RED, ms=4)
-        label(column[1], "Estimate less the network's V", abscissa, "% of estimate" * rare)
+        label(column[1], "Estimate less the network's V", abscissa, "% of estimate" * in_decades)
     drawing.plot_estimates(column[0], places, estimates, RED, "estimate, with 95% interval")
-    if rare:
+    if in_decades:
         column[0].set_yscale("log", nonpositive="mask")
     quantity = f"free energy at α = {solution.alpha:g}" if solution.alpha else "mean"
     label(column[0], f"The {quantity} against the start", "" if trained else abscissa, "V")

@@ -26,7 +26,7 @@ def draw_value(axes: Axes, ensemble: Ensemble, view: View, time: float | None = 
         for t, line, name in _snapshots(ensemble, time):
             values = np.where(view.is_inside(points, t), floats(solution.value(points, t)), np.nan)
             axes.plot(mesh[0], values, line, color=BLUE, label=name)
-            if ensemble.is_rare and not ensemble.is_long and (values > 0).any():
+            if ensemble.target.spans_decades and (values > 0).any():
                 logarithmic(axes.yaxis)
             else:
                 # An exponent above the axis would run into the title.
@@ -42,7 +42,7 @@ def draw_value(axes: Axes, ensemble: Ensemble, view: View, time: float | None = 
         values = floats(solution.value(points, time or 0.0))
         inside = values[view.is_inside(points, time or 0.0) & np.isfinite(values)]
         norm = Normalize(inside.min(), inside.max()) if len(inside) else Normalize()
-        if is_log := ensemble.is_rare and not ensemble.is_long and (inside > 0).any():
+        if is_log := ensemble.target.spans_decades and (inside > 0).any():
             norm = LogNorm(inside[inside > 0].min(), inside.max())
         (left, low), (right, high) = view.extent[:, view.shown]
         half = np.array([right - left, high - low]) / (len(mesh[0]) - 1) / 2

@@ -92,9 +92,8 @@ def plot_exits(
     """
     ensemble, cut = _ensemble(solution), 0
     if samples is None:
-        ends = ensemble.endings(ensemble.is_rare)
-        risk = ensemble.control.risk if ensemble.control and ensemble.is_rare else 0.0
-        samples = samples_of(ensemble.problem, ends[ends.stop >= 0], risk)
+        ends = ensemble.endings(ensemble.target.steers_samples)
+        samples = samples_of(ensemble.problem, ends[ends.stop >= 0])
         cut = int((ends.stop < 0).sum())
     view = _view(ensemble, variables, None, samples.x[samples.outcome >= 0])
     path_panels.draw_exits(ax := _axes(ax), view, samples, cut)

@@ -65,8 +65,8 @@ def _methods_table(estimates: Sequence[Estimate], best: Estimate) -> Table:
 def _law_tables(result: Result, problem: Problem) -> list[Table | Text]:
     """Where paths end and when, as far as any paths have told."""
     parts: list[Table | Text] = []
-    is_open = len(result.outcomes) > 1 or problem.can_escape
-    if is_open and any(o.probability.value is not None for o in result.outcomes):
+    has_choice = len(result.outcomes) > 1 or problem.can_escape
+    if has_choice and any(o.probability.value is not None for o in result.outcomes):
         table = _table("Ends at", "Probability", "Mean time")
         for name, o in zip(outcome_names(problem), result.outcomes, strict=True):
             table.add_row(Text(shortened(name)), _leaf(o.probability), _leaf(o.mean_time))

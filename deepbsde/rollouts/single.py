@@ -7,11 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from deepbsde import costs
 from deepbsde.engines.engine import Engine
 from deepbsde.engines.starts import begin
 from deepbsde.integrators.segments import RUNNING, Paths, Rows, Segment
 from deepbsde.networks.model import Guide, Model, Reading, dots, finite
 from deepbsde.pilot.pilot import Pilot
+from deepbsde.problems.functional import Quadratic, increment
 from deepbsde.problems.problem import Problem
 from deepbsde.threads import abandoned
 
@@ -20,8 +22,6 @@ _STRONGEST_PUSH = 3.0
 _ROUNDS = 8
 # A random start's V is compared with that of this many others.
 OTHER_STARTS = 64
-# Seconds of one core for a segment's bookkeeping: for each row and coordinate, and for each call.
-_ROW_WORK, _COORDINATE_WORK, _CALL_WORK = 2e-7, 2e-8, 3e-4
 
 
 @dataclass(frozen=True)
@@ -55,11 +55,11 @@ class Refresh:
 class Outcomes(Rows):
     """Sums over each path. A path that was cut short has the stop RUNNING.
 
-    `martingale` is ∫ Z·dW and `energy` is ∫ |Z|² dt. `second_order` sums the terms of
-    `Guide.second_order`; under control each is weighted by the path's running estimate of its
-    own sample. `start_term` is what a random start promises beyond the mean of other starts, so its
-    mean is zero too. `rest` is V where a cut path ended, and `end` is its last state, if that is
-    kept.
+    `log_factor` is log Λ and `log_weight` is log w. `martingale` is ∫ Λ Z·dW, and `driven` is
+    ∫ Λ (F − u·Z) dt. `second_order` sums the terms of `Guide.second_order`; under control each is
+    weighted by the path's running estimate of its own sample. `start_term` is what a random start
+    promises beyond the mean of other starts, so its mean is zero too. `rest` is V where a cut path
+    ended, and `end` is its last state, if that is kept.
     """
 
     cost: np.ndarray
@@ -67,7 +67,9 @@ class Outcomes(Rows):
     steps: np.ndarray
     segments: np.ndarray
     martingale: np.ndarray
-    energy: np.ndarray
+    driven: np.ndarray
+    log_factor: np.ndarray
+    log_weight: np.ndarray
     second_order: np.ndarray
     start_term: np.ndarray
     rest: np.ndarray
@@ -79,12 +81,15 @@ class Outcomes(Rows):
     @classmethod
     def empty(cls, n: int, kept: int = 0) -> "Outcomes":
         """Paths that have not started, with room for `kept` coordinates of their ends."""
-        columns = [*np.zeros((11, n)), np.full(n, RUNNING), np.zeros((n, kept))]
+        columns = [*np.zeros((13, n)), np.full(n, RUNNING), np.zeros((n, kept))]
         return cls(*columns)
 
-    def log_weight_over_risk(self, risk: float) -> np.ndarray:
-        """log w / α = ∫ Z·dW − α/2 ∫ |Z|² dt under u = −αZ. At α = 0 it is the martingale."""
-        return self.martingale - risk / 2 * self.energy
+    def needed(self, cost: np.ndarray) -> np.ndarray:
+        """The Y₀ that each path would need in order to end on its terminal value.
+
+        `cost` is the path's own, in the terms of V.
+        """
+        return increment(cost, 1.0, self.rest, self.driven, self.martingale)
 
 
 @dataclass(frozen=True)
@@ -124,7 +129,7 @@ def steer(
     spot_check: bool = False,
 ) -> tuple[Segment, Reading]:
     """Advance one segment under u = −risk Z, and return it with the Z that was used."""
-    u, square = capped(engine, reading.z * -risk)
+    u, square = capped(engine, Quadratic(risk).control(reading.z))
     # A strong control is also one that changes quickly.
     duration = np.minimum(refresh.duration, refresh.steps / 8 / square)
     segment = engine.advance(paths, key, refresh.steps, duration, u, spot_check=spot_check)
@@ -133,10 +138,7 @@ def steer(
 
 def work(engine: Engine, guide: Guide | None, steps: float, segments: float) -> float:
     """Rough seconds of one core. A model and not a clock, so that a seed fixes every choice."""
-    dim = engine.problem.dim
-    row = (
-        _ROW_WORK + _COORDINATE_WORK * dim + 2.5e-10 * dim**2 * (engine.frame.rotation is not None)
-    )
+    row = costs.guided_segment(engine.problem.dim, engine.frame.rotation is not None)
     return engine.step_work * steps + (row + guide.work if guide else 0.0) * segments
 
 
@@ -190,9 +192,9 @@ def roll_out(
                 rounds=max(rounds, 1),
                 spot_check=spot_check,
             )
-        steps = int((segment.end.steps - segment.start.steps).sum())
+        steps = int(segment.steps.sum())
         idle = max(1.0, engine.width / len(alive))
-        spent += _CALL_WORK + work(engine, guide, steps * idle, len(segment))
+        spent += costs.CALL + work(engine, guide, steps * idle, len(segment))
         going = sums.enter(segment, reading, limit.most_segments)
         if observer is not None:
             observer(segment)
@@ -210,7 +212,7 @@ class _Sums:
         self.first, self.guide, self.risk, self.batch = numbers.start, guide, risk, batch
         self.outcomes = Outcomes.empty(len(numbers), kept)
         self.start_value: float | None = None
-        self.pending: list[Segment] = []
+        self.pending: list[tuple[Segment, np.ndarray]] = []
         self.pending_rows = 0
 
     def add_start_term(self, model: Model, problem: Problem, key: int, new: Paths) -> None:
@@ -229,20 +231,23 @@ class _Sums:
     def enter(self, segment: Segment, reading: Reading | None, most_segments: float) -> np.ndarray:
         """Record segments, each path's in order, and return those from which a path goes on."""
         sums, rows = self.outcomes, segment.start.number - self.first
+        last = np.append(rows[1:] != rows[:-1], True)
+        factor = self._factors(segment, rows, last)
         if reading is not None:
-            self._add_martingales(segment, reading)
+            self._add_martingales(segment, factor, reading)
         elif self.guide is not None:
             # Uncontrolled paths do not wait for Z, so the network can run on full batches
             # even when few paths are left.
-            self.pending.append(segment)
+            self.pending.append((segment, factor))
             self.pending_rows += len(segment)
             if self.pending_rows >= self.batch // 2:
                 self.settle()
-        np.add.at(sums.cost, rows, segment.running_cost + segment.terminal_cost)
+        np.add.at(sums.cost, rows, factor * segment.cost)
+        np.add.at(sums.log_factor, rows, segment.log_factor)
+        np.add.at(sums.log_weight, rows, segment.log_weight)
         np.add.at(sums.segments, rows, 1.0)
         np.add.at(sums.surprises, rows, segment.surprises)
         np.maximum.at(sums.farthest, rows, segment.farthest)
-        last = np.append(rows[1:] != rows[:-1], True)
         ends = rows[last]
         sums.time[ends], sums.steps[ends] = segment.end.time[last], segment.end.steps[last]
         sums.stop[ends] = segment.stop[last]
@@ -251,27 +256,41 @@ class _Sums:
             sums.end[rows[last & ~going]] = segment.end.x[last & ~going]
         cut = going & (sums.segments[rows] >= most_segments)
         if self.guide is not None and cut.any():
-            sums.rest[rows[cut]] = self.guide.read(segment.end[cut]).value
+            later = self.guide.read(segment.end[cut]).value
+            sums.rest[rows[cut]] = later * np.exp(sums.log_factor[rows[cut]])
         return going & ~cut
+
+    def _factors(self, segment: Segment, rows: np.ndarray, last: np.ndarray) -> np.ndarray:
+        """Λ at the start of each segment. `last` marks each path's last one."""
+        if not segment.log_factor.any():
+            return np.exp(self.outcomes.log_factor[rows])
+        steps = finite(segment.log_factor)
+        before, is_first = np.cumsum(steps) - steps, np.append(True, last[:-1])
+        own = before - before[is_first][np.cumsum(is_first) - 1]
+        return np.exp(self.outcomes.log_factor[rows] + own)
 
     def settle(self) -> None:
         if self.pending and self.guide is not None:
-            segment = Segment.join(self.pending)
-            self.pending, self.pending_rows = [], 0
-            self._add_martingales(segment, self.guide.read(segment.start))
+            segments, factors = zip(*self.pending, strict=True)
+            segment, self.pending, self.pending_rows = Segment.join(segments), [], 0
+            self._add_martingales(segment, np.concatenate(factors), self.guide.read(segment.start))
 
-    def _add_martingales(self, segment: Segment, reading: Reading) -> None:
+    def _add_martingales(self, segment: Segment, factor: np.ndarray, reading: Reading) -> None:
         assert self.guide is not None
         sums, rows, z = self.outcomes, segment.start.number - self.first, reading.z
         second_order = self.guide.second_order(reading, segment.dw, segment.elapsed)
+        martingale = dots(z, segment.dw).astype(float)
         if self.risk:
             value = reading.value
             self.start_value = value[0] if self.start_value is None else self.start_value
-            so_far = sums.cost[rows] - sums.martingale[rows] + self.risk / 2 * sums.energy[rows]
+            so_far = sums.cost[rows] - (sums.log_weight[rows] + sums.log_factor[rows]) / self.risk
             second_order *= np.exp(np.minimum(-self.risk * (so_far + value - self.start_value), 2))
-        for total, terms in (
-            (sums.martingale, dots(z, segment.dw).astype(float)),
-            (sums.energy, dots(z, z) * segment.elapsed),
-            (sums.second_order, second_order),
-        ):
-            np.add.at(total, rows, finite(terms))
+            # Under u = −αZ, the weight holds both terms of the BSDE.
+            driven = martingale - segment.log_weight / self.risk
+        else:
+            martingale, second_order = factor * martingale, factor * second_order
+            driven = self.guide.target.driver.rate(z) * segment.elapsed if self.guide.risk else None
+        np.add.at(sums.martingale, rows, finite(martingale))
+        np.add.at(sums.second_order, rows, finite(second_order))
+        if driven is not None:
+            np.add.at(sums.driven, rows, finite(driven))

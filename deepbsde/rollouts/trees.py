@@ -7,15 +7,15 @@ cost time.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
+from deepbsde import costs
 from deepbsde.engines.engine import Engine
 from deepbsde.engines.starts import begin
 from deepbsde.exploration.markov_model import MarkovModel
 from deepbsde.integrators.segments import BLOWN_UP, RUNNING, Paths, Rows, Segment
-from deepbsde.networks.model import Guide, Reading, dots, finite
+from deepbsde.networks.model import Guide, Reading, finite
 from deepbsde.rollouts.single import Limit, Outcomes, capped, work
 
 _WINDOW, _MOST_CHILDREN = (1 / 3, 2.5), 16
@@ -26,7 +26,6 @@ _TRUST, _DISTRUST = 1.5, 3.0
 _RESTING, _MOST_STEPS = 32, 1024
 # Past this multiple of its slots, a population stops splitting.
 _CROWDED = 16
-_CALL_WORK, _ROW_WORK = 5e-4, 3e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +67,7 @@ class Branches(Rows):
     last segment there.
     """
 
-    paths: Any
+    paths: Paths
     tree: np.ndarray
     log_weight: np.ndarray
     log_psi: np.ndarray
@@ -113,14 +112,15 @@ class Forest:
                 self.alive = branches
                 continue
             segment, second_order = self._advance(branches, resting, reading, spot_check)
-            steps = segment.end.steps - segment.start.steps
+            branches.log_weight[:] += segment.log_weight + segment.log_factor
+            steps = segment.steps
             np.add.at(self.steps, branches.tree, steps.astype(float))
             np.add.at(self.segments, branches.tree, 1.0)
             if spot_check:
                 np.add.at(self.surprises, branches.tree, segment.surprises)
             self.is_blown[branches.tree[segment.stop == BLOWN_UP]] = True
             idle = max(1.0, engine.width / len(branches))
-            spent += _CALL_WORK + tree_work(
+            spent += costs.POPULATION_CALL + tree_work(
                 engine, self.steering, steps.sum() * idle, len(branches)
             )
             branches = replace(branches, paths=segment.end)
@@ -164,7 +164,7 @@ class Forest:
     def _advance(
         self, branches: Branches, resting: np.ndarray, reading: Reading | None, spot_check: bool
     ) -> tuple[Segment, np.ndarray]:
-        """Take a segment, and bring the weights up to its end in place."""
+        """Take a segment, and return it with its second-order terms."""
         engine, steering, guide = self.engine, self.steering, self.steering.guide
         duration = np.where(resting, _RESTING * steering.markov.bins.lag, steering.duration)
         if reading is None or guide is None:
@@ -172,7 +172,7 @@ class Forest:
                 branches.paths, self.key, _MOST_STEPS, duration, spot_check=spot_check
             )
             return segment, np.zeros(len(segment))
-        u, square = capped(engine, reading.z * (-guide.risk * steering.share))
+        u, square = capped(engine, guide.target.driver.control(reading.z) * steering.share)
         duration = np.minimum(duration, steering.turning / square)
         segment = engine.advance(
             branches.paths, self.key, _MOST_STEPS, duration, u, spot_check=spot_check
@@ -181,13 +181,12 @@ class Forest:
         if not guide.target.is_fitted:
             second_order = finite(guide.second_order(reading, segment.dw, segment.elapsed))
             second_order *= np.exp(np.minimum(branches.log_weight + branches.log_psi, 2))
-        branches.log_weight[:] -= dots(u, segment.dw) + square * segment.elapsed / 2
         return segment, second_order
 
 
 def tree_work(engine: Engine, steering: Steering, steps: float, segments: float) -> float:
     guide = steering.guide if steering.share or not steering.is_bounded else None
-    row = _ROW_WORK + 1e-8 * engine.problem.dim
+    row = costs.resampled_segment(engine.problem.dim)
     return work(engine, guide, steps, segments) + row * segments
 
 
@@ -230,7 +229,7 @@ def grow_to_event(
         sums.cost[tree[winners]] = segment.terminal_cost[winners]
         sums.time[tree[winners]] = segment.end.time[winners]
         sums.stop[tree[winners]] = segment.stop[winners]
-    sums.martingale[:] = np.where(earned > 0, np.log(earned / sums.cost) + level, -math.inf)
+    sums.log_weight[:] = np.where(earned > 0, np.log(earned / sums.cost) + level, -math.inf)
     sums.steps[:], sums.segments[:], sums.surprises[:] = (
         forest.steps,
         forest.segments,

@@ -14,8 +14,6 @@ from deepbsde.rollouts.single import Limit
 from deepbsde.statistics.estimator import Estimator
 from deepbsde.threads import Item, Outcome, parallel_map
 
-_MOST_BLOCKS = 32
-
 
 def _gather(mine: Any) -> list[Any]:
     if not (dist.is_available() and dist.is_initialized()):
@@ -45,11 +43,7 @@ def simulate(
     spot_check: bool = False,
 ) -> Any:
     """Run the paths `numbers`. Every rank gets all of them back, in order and bit for bit alike."""
-    pairs = len(numbers) // (2 * estimator.paths_in_a_block(engine))
-    count = 2 * min(max(pairs, 1), _MOST_BLOCKS // 2)
-    if estimator.method != "mc" and len(numbers) * 8 <= estimator.paths_in_a_block(engine):
-        # So few guided paths spend their time in Python, where threads get in each other's way.
-        count = 1
+    count = estimator.blocks(engine, len(numbers))
     edges = np.linspace(numbers.start, numbers.stop, count + 1).astype(int)
     blocks = [range(a, b) for a, b in itertools.pairwise(edges) if b > a]
     limit = replace(limit, patience=2 * limit.patience / len(blocks))

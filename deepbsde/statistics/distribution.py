@@ -36,6 +36,10 @@ def summarise(problem: Problem, findings: Sequence[Finding]) -> Distribution:
     if problem.cost_at_start() is not None:
         return _stopped_at_once(problem)
     usable = [f for f in findings if f.reading is not None]
+    for finding in usable:
+        if finding.reading and (own := finding.reading.main.estimator.law(finding)):
+            return own
+    usable = [f for f in usable if f.reading and f.reading.main.estimator.has_endings]
     none = "No method ran paths that can tell this."
     outcomes = []
     for k in range(outcome_count(problem)):

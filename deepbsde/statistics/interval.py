@@ -8,6 +8,8 @@ from deepbsde.statistics.moments import Moments
 
 # The bias is allowed for at this multiple of its estimate, for the terms of higher order.
 BIAS_ALLOWANCE = 1.5
+# Half-widths are about this many standard errors, with the allowance for the bias.
+WIDTH_IN_STDERRS = 2.35
 Z95 = NormalDist().inv_cdf(0.975)
 # Orders are shares of the scheme's nominal one. At this one the steps count as not converging.
 LEAST_ORDER = 0.15
@@ -24,7 +26,7 @@ def student(freedom: float) -> float:
 
 
 def measured_order(
-    main: Moments, middle: Moments, other: Moments, ratio: float, plausible: float = 0.5
+    main: Moments, middle: Moments, other: Moments, ratio: float, plausible: float
 ) -> float:
     """The order that three schemes show, whose nominal biases are 1, √ratio and ratio.
 

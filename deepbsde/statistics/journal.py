@@ -12,8 +12,6 @@ from typing import Any
 import numpy as np
 import torch
 
-_TALLY_PARTS = ("samples", "weights", "endings")
-
 
 class Journal:
     """Hands its content to `write` every `seconds`. `content` is what it handed over last."""
@@ -48,7 +46,9 @@ class Journal:
         self._written = time.monotonic()
 
     def restore(self, name: str, sampler: Any) -> None:
-        if name not in self.content:
+        saved = self.content.get(name, {}).get("tallies", {})
+        # What another release kept in another form is run again.
+        if not saved or any({*sampler.tally(0).parts} - state.keys() for state in saved.values()):
             return
         sampler.rung, sampler.count, sampler.began, spent = self.content[name]["place"]
         sampler.clock.start -= spent
@@ -58,12 +58,12 @@ class Journal:
         for rung, state in self.content[name]["tallies"].items():
             tally = sampler.tally(rung)
             load(tally, state["own"])
-            for part in _TALLY_PARTS:
+            for part in tally.parts:
                 load(getattr(tally, part), state[part])
 
 
 def _tally_state(tally: Any) -> dict[str, Any]:
-    return {"own": state_of(tally)} | {p: state_of(getattr(tally, p)) for p in _TALLY_PARTS}
+    return {"own": state_of(tally)} | {p: state_of(getattr(tally, p)) for p in tally.parts}
 
 
 def state_of(holder: Any) -> dict[str, Any]:

@@ -40,10 +40,8 @@ def comparison(scheme: Scheme, scales: Scales) -> tuple[int, float]:
     return (2, 1.0) if small else (-2, 1.0)
 
 
-def is_smooth(problem: Problem) -> bool:
-    """Whether the theory of the schemes, and with it their nominal order, is known to apply."""
-    if may_be_singular(problem):
-        return False
+def has_no_kinks(problem: Problem) -> bool:
+    """If nothing is singular either, the theory of the schemes gives their nominal order."""
     faces = (node_of(face, problem.dim) for face in problem.geometry.faces)
     return not (any(n and n.degree > 2 for n in faces) or _operations(problem) & _KINKS)
 
@@ -91,8 +89,9 @@ class Refinement:
         self, base: Scheme, scales: Scales, problem: Problem, extend: Callable[[int, int], Tally]
     ) -> None:
         self.base, self.scales, self.extend = base, scales, extend
-        self.smooth = is_smooth(problem)
-        self.plausible = _ORDER_IF_SINGULAR if may_be_singular(problem) else _ORDER_IF_ROUGH
+        is_singular = may_be_singular(problem)
+        self.smooth = not is_singular and has_no_kinks(problem)
+        self.plausible = _ORDER_IF_SINGULAR if is_singular else _ORDER_IF_ROUGH
 
     def scheme(self, rung: int) -> Scheme:
         return self.base.scaled(2.0**rung) if rung else self.base

@@ -13,18 +13,16 @@ from deepbsde.engines.engine import Engine
 from deepbsde.integrators.normals import Stream, stream_key
 from deepbsde.integrators.scheme import Scheme
 from deepbsde.integrators.segments import BLOWN_UP, RUNNING
-from deepbsde.pilot.pilot import WIDTH_IN_STDERRS
 from deepbsde.results import Estimate
 from deepbsde.rollouts.single import Limit, Outcomes
 from deepbsde.statistics import verdicts
 from deepbsde.statistics.blocks import Clock, simulate
-from deepbsde.statistics.interval import BIAS_ALLOWANCE
+from deepbsde.statistics.interval import BIAS_ALLOWANCE, WIDTH_IN_STDERRS
 from deepbsde.statistics.journal import Journal
 from deepbsde.statistics.refinement import Comparison, Refinement
 from deepbsde.statistics.tally import Tally
 from deepbsde.statistics.tuning import LEAST_PATHS, Tuned, tolerance
 from deepbsde.statistics.verdicts import Request
-from deepbsde.strategies.long_mean import LongMean, RateTally
 
 Progress = Callable[[str, int, int], None]
 """Receives an estimate's name, its paths so far, and the paths that it expects to take."""
@@ -104,11 +102,8 @@ class Sampler:
 
     def tally(self, rung: int) -> Tally:
         if rung not in self.tallies:
-            estimator, problem = self.estimator, self.request.problem
-            self.tallies[rung] = (
-                RateTally(estimator, problem)
-                if isinstance(estimator, LongMean)
-                else Tally(estimator, problem, self.refinement.base.far)
+            self.tallies[rung] = self.estimator.tally(
+                self.request.problem, self.refinement.base.far
             )
         return self.tallies[rung]
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,8 +10,10 @@ from deepbsde.problems.functions import Constant
 from deepbsde.problems.problem import Problem
 from deepbsde.rollouts.single import Outcomes
 from deepbsde.statistics.endings import Endings
-from deepbsde.statistics.estimator import Estimator
 from deepbsde.statistics.moments import Moments
+
+if TYPE_CHECKING:
+    from deepbsde.statistics.estimator import Estimator
 
 _LEAST_EFFECTIVE_SIZE = 50
 _LEAST_EVENTS, _LEAST_CARRIERS = 10, 3
@@ -22,7 +25,10 @@ UNSEEN = 3.0
 
 
 class Tally:
-    def __init__(self, estimator: Estimator, problem: Problem, far: float = math.inf) -> None:
+    # The attributes that hold sums of their own, for the journal.
+    parts: tuple[str, ...] = ("samples", "weights", "endings")
+
+    def __init__(self, estimator: "Estimator", problem: Problem, far: float = math.inf) -> None:
         self.estimator, self.problem, self.far = estimator, problem, far
         self.samples, self.weights, self.endings = Moments(), Moments(), Endings(problem)
         self.steps = self.segments = self.time = self.plain_squares = self.longest = 0.0
@@ -61,7 +67,7 @@ class Tally:
 
     @property
     def variance_reduction(self) -> float | None:
-        if self.estimator.method == "mc":
+        if not (self.estimator.controlled or any(self.estimator.beta)):
             return 1.0
         ratio = np.divide(self.plain_squares / self.count, self.samples.variance)
         return float(ratio) if 0 < ratio < math.inf else None

@@ -6,16 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from deepbsde.engines.engine import Engine
-from deepbsde.pilot.pilot import WIDTH_IN_STDERRS
 from deepbsde.rollouts.single import Limit
 from deepbsde.statistics.blocks import simulate
 from deepbsde.statistics.estimator import Estimator
-from deepbsde.statistics.tally import Tally
+from deepbsde.statistics.interval import WIDTH_IN_STDERRS
 
 # The fewest paths of an estimate, at a tight and at a loose accuracy.
 LEAST_PATHS, _LEAST_IF_LOOSE = 4096, 1024
-# Trees with a relative variance above this are also tried under less control.
-WELL_STEERED = 10.0
 _SHORTER, _LONGER = (1 / 2, 1 / 4, 1 / 8, 1 / 16), (2.0, 4.0, 8.0, 16.0, 32.0, 64.0)
 # At nearly equal cost the shorter segment wins: its samples have lighter tails.
 _TIE = 1.2
@@ -60,23 +57,24 @@ def tune(
 ) -> Tuned:
     """Improve on `guess`. It stands if the paths need more than `patience` of modelled work."""
     estimator = guess.estimator
+    has_segments = estimator.with_segments(1.0) is not None
 
     def attempt(factor: float) -> Tuned | None:
-        trial = estimator.with_segments(factor)
+        trial = estimator.with_segments(factor) or estimator
         paths = simulate(engine, trial, key, range(count), Limit(-math.inf, patience))
         if (paths.stop < 0).any():
             return None
-        tally = Tally(trial.fitted(paths), engine.problem, engine.scheme.far)
+        tally = trial.fitted(paths).tally(engine.problem, engine.scheme.far)
         tally.add(paths)
         spread = WIDTH_IN_STDERRS * math.sqrt(tally.samples.variance)
         needed = float(np.divide(spread, tolerance(tally.estimator, tally.samples.mean, rtol)) ** 2)
-        if math.isnan(needed) or (tally.doubt() and trial.method != "cv"):
+        if math.isnan(needed) or (tally.doubt() and (trial.controlled or not has_segments)):
             needed = math.inf
         path_work = trial.work(engine, paths.steps.mean(), paths.segments.mean())
         return Tuned(tally.estimator, float(path_work), needed, guess.least_paths)
 
     best = first = attempt(1.0)
-    if best is None or estimator.method == "mc":
+    if best is None or not has_segments:
         return best or replace(guess, path_work=max(guess.path_work, 2 * patience / count))
     for factors, handicap in ((_SHORTER, 1 / _TIE), (_LONGER, _TIE)):
         for factor in factors:

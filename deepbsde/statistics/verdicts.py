@@ -12,8 +12,6 @@ from deepbsde.statistics.estimator import Estimator
 from deepbsde.statistics.interval import BIAS_ALLOWANCE
 from deepbsde.statistics.refinement import Comparison
 
-BY_STAGES = "Make that basin a stop set, and ask about each stage of the way on its own."
-
 
 @dataclass(frozen=True)
 class Request:
@@ -55,10 +53,11 @@ def judged(
         dt=dt,
         order=reading.order,
     )
-    if estimator.steering is not None and request.problem.has_running_cost:
+    if not estimator.has_endings:
         estimate = replace(estimate, mean_stopping_time=None)
     if (doubt := tally.doubt()) or not math.isfinite(high - low):
-        advice = f"{doubt or 'The interval is unbounded.'} {_cure_for_doubt(request, reading)}"
+        cure = estimator.cure(tally, request.is_trained)
+        advice = f"{doubt or 'The interval is unbounded.'} {cure}"
         estimate = replace(estimate, status="unreliable", advice=advice)
         if not (0 < high - low < math.inf and tally.weights.variance > 0):
             return replace(estimate, value=None, stderr=None, bias=None, ci95=None)
@@ -108,23 +107,6 @@ def _shorter_steps(request: Request) -> str:
     if request.paths:
         return "Leave evaluate.paths unset, so that the steps can shrink."
     return "Raise evaluate.max_seconds, so that there is time for shorter steps."
-
-
-def _cure_for_doubt(request: Request, reading: Comparison) -> str:
-    estimator = reading.main.estimator
-    if estimator.method == "branching" and getattr(estimator, "unsettled", None):
-        return BY_STAGES
-    if estimator.method == "branching":
-        cure = "Allow more time, or give features that describe progress"
-        return cure + ("." if request.is_trained else ", or train a network to steer the paths.")
-    if estimator.method == "is":
-        return "Train for longer, or with a wider network or a smaller alpha."
-    if reading.main.weights.heavy_tailed and not estimator.is_weighted:
-        return "Add a horizon, read the quantiles, or ask for the free energy with alpha > 0."
-    can_steer = estimator.is_weighted or not request.problem.has_running_cost
-    if can_steer and not request.is_trained:
-        return "Train a network, so that importance sampling applies, or allow more paths."
-    return "Allow more paths or time."
 
 
 def censored(request: Request, estimator: Estimator, paths: Outcomes, seconds: float) -> Estimate:

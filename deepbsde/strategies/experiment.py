@@ -1,10 +1,12 @@
 """What is evaluated."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from deepbsde.engines.simulation import Simulation
 from deepbsde.networks.model import Guide
 from deepbsde.problems.problem import Problem
+from deepbsde.results import Plan
 from deepbsde.statistics.journal import Journal
 from deepbsde.statistics.sequential import Progress
 
@@ -20,3 +22,4 @@ class Experiment:
     seed: int
     progress: Progress | None = None
     journal: Journal | None = None
+    announce: Callable[[Plan], None] | None = None

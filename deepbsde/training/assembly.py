@@ -1,39 +1,22 @@
 """From a problem and its pilot to a trained model."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import torch
 from torch import nn
 
 from deepbsde.engines.simulation import Simulation
 from deepbsde.errors import InputError
-from deepbsde.exploration.bins import is_complete
-from deepbsde.exploration.markov_model import MarkovModel, explore
+from deepbsde.exploration.markov_model import explore
 from deepbsde.networks.calibration import calibrate
 from deepbsde.networks.model import Model, UserNetwork, free_energy
-from deepbsde.networks.targets import (
-    FittedEventTarget,
-    FreeEnergyTarget,
-    LongMeanTarget,
-    RareEventTarget,
-    Target,
-    target_from,
-)
 from deepbsde.networks.value import ValueNetwork
-from deepbsde.pilot.pilot import (
-    WIDTH_IN_STDERRS,
-    Pilot,
-    can_be_rare,
-    default_rtol,
-    is_long,
-    is_rare,
-    is_unseen,
-)
+from deepbsde.pilot.pilot import Pilot
+from deepbsde.planning.plan import Lesson
 from deepbsde.problems import callables
 from deepbsde.problems.problem import Problem
 from deepbsde.rollouts.single import Refresh
+from deepbsde.statistics.interval import WIDTH_IN_STDERRS
 from deepbsde.training.learner import Learner
 from deepbsde.training.losses import Loss, SegmentLoss, TerminalLoss
 from deepbsde.training.regression import RefinedLoss, RegressionLoss, as_pilot
@@ -49,56 +32,21 @@ _STIFF, _PACES = 5.0, (0.25, 0.1, 0.1)
 _LOOSE, _EASY_WORK = 1e-2, 1.0
 
 
-def choose_target(
-    problem: Problem,
-    pilot: Pilot,
-    alpha: float,
-    training: Training,
-    markov: Callable[[], MarkovModel | None],
-    checkpoint: dict[str, Any] | None = None,
-) -> Target:
-    if checkpoint is not None:
-        return target_from(checkpoint["learner"]["target"])
-    is_default = training.loss == "segment" and training.controlled
-    if not alpha and is_default and not training.rare and is_long(problem, pilot):
-        found = markov()
-        if found is not None and found.is_metastable:
-            rate = float(pilot.cost.sum() / pilot.elapsed.sum())
-            return LongMeanTarget(alpha, float(rate * found.mean))
-    if not (is_rare(problem, pilot) if training.rare is None else training.rare):
-        return FreeEnergyTarget(alpha)
-    if not can_be_rare(problem, pilot):
-        raise InputError("training.rare needs a running cost of 0 and terminal costs of 0 or more")
-    if training.loss == "terminal" or not training.controlled:
-        key = "loss=terminal" if training.loss == "terminal" else "training.controlled=false"
-        raise InputError(
-            f"{key} cannot learn a rare event, where −log g is infinite on most paths. "
-            "Leave it out, or set training.rare=false."
-        )
-    # In one dimension a control has no route to miss, and learns V far more finely than cells do.
-    has_routes = is_complete(problem) and problem.dim > 1 and not problem.is_timed
-    if has_routes and is_unseen(problem, pilot) and markov() is not None:
-        return FittedEventTarget(alpha)
-    return RareEventTarget(alpha)
-
-
 def build_learner(
     problem: Problem,
     pilot: Pilot,
-    target: Target,
+    lesson: Lesson,
     training: Training,
     simulation: Simulation,
     seed: int,
-    rtol: float | None = None,
     network: nn.Module | None = None,
     checkpoint: dict[str, Any] | None = None,
 ) -> Learner:
     """Set up the model, the loss and the schedule, all scaled by the pilot."""
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(seed % 2**63)
-        default = ValueNetwork(problem, target, training.width, training.depth)
+    target = lesson.target
+    default = ValueNetwork(problem, target, training.width, training.depth, seed=seed)
     markov = explore(problem, pilot, simulation, seed) if target.is_fitted else None
-    calibrate(default, problem, pilot if markov is None else as_pilot(markov, pilot), target.risk)
+    calibrate(default, problem, pilot if markov is None else as_pilot(markov, pilot))
     # Another version's pilot had other noise, and the stored weights are scaled by that one.
     size = (checkpoint or {}).get("state_dict", {}).get("model.network.size", default.size)
     model = Model(problem, default if network is None else _adopt(network, problem), target)
@@ -109,7 +57,7 @@ def build_learner(
     # much of a segment's noise. So those weights move slowly, and segments are short.
     leading = pilot.spreads[: default.axes.shape[1]]
     is_stiff = bool(len(default.rest)) and leading[0] > _STIFF * leading[-1]
-    is_stiff = is_stiff and kind is SegmentLoss and not (problem.is_timed or target.is_logarithm)
+    is_stiff = is_stiff and kind is SegmentLoss and not (problem.is_timed or target.own_size)
     controlled = training.controlled and model.risk > 0
     refresh = (Refresh.default if controlled else Refresh.uncontrolled)(pilot, engine)
     sampling = Sampling(
@@ -119,7 +67,7 @@ def build_learner(
         controlled,
         float(size),
         training.batch or kind.default_batch,
-        rtol or default_rtol(problem, pilot),
+        lesson.rtol,
     )
     loss: Loss = SegmentLoss(sampling)
     if markov is not None:

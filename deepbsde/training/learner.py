@@ -15,7 +15,7 @@ from deepbsde.integrators.normals import Stream, stream_key
 from deepbsde.integrators.segments import Paths
 from deepbsde.networks.model import Model
 from deepbsde.networks.value import upgraded
-from deepbsde.pilot.pilot import WIDTH_IN_STDERRS
+from deepbsde.statistics.interval import WIDTH_IN_STDERRS
 from deepbsde.training.losses import Loss
 from deepbsde.training.optimiser import Soap
 from deepbsde.training.regression import RegressionLoss

@@ -6,8 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from deepbsde import costs
 from deepbsde.integrators.segments import BLOWN_UP, RUNNING, Paths, Segment
 from deepbsde.networks.model import Model, Reading
+from deepbsde.problems.functional import increment
 from deepbsde.rollouts.single import Limit, roll_out, work
 from deepbsde.training.validation import Validation, validate
 from deepbsde.training.walkers import Record, Sampling, place, walk
@@ -21,19 +23,19 @@ _MANY_DIMENSIONS = 200
 _KEPT_SEGMENTS = 3072
 # The strongest pull of V toward the V of its record, per segment.
 _DAMPING = 0.015
-# Seconds that the optimiser and Lightning take for a step.
-_STEP_WORK = 2e-3
 # Under a poor control paths can be endless; V then stands in for the rest of a path.
 _LONGEST_PATH = 4000
 
 
-def noise_terms(model: Model, reading: Reading, segment: Segment, controlled: bool) -> Tensor:
-    """(α/2 |Z|² + u·Z) Δt + Z·ΔW: the change of Y over a segment, apart from −∫ f dt."""
-    z, elapsed = reading.z, model.tensor(segment.elapsed)
-    driver = model.risk / 2 * torch.linalg.vecdot(z, z)
+def _terms(
+    model: Model, reading: Reading, segment: Segment, controlled: bool
+) -> tuple[Tensor, Tensor]:
+    """(F − u·Z) Δt and Z·ΔW, where u is the control of `reading` itself if `controlled`."""
+    z, driver = reading.z, model.target.driver
+    rate = driver.rate(z)
     if controlled:
-        driver = driver - model.risk * torch.linalg.vecdot(z.detach(), z)
-    return driver * elapsed + torch.linalg.vecdot(z, model.tensor(segment.dw))
+        rate = rate - torch.linalg.vecdot(driver.control(z.detach()), z)
+    return rate * model.tensor(segment.elapsed), torch.linalg.vecdot(z, model.tensor(segment.dw))
 
 
 class Loss(nn.Module, ABC):
@@ -59,7 +61,7 @@ class Loss(nn.Module, ABC):
         """Rough seconds of one training step, as a model and not a clock."""
         sampling = self.sampling
         segment = work(sampling.engine, model, sampling.refresh.steps, 1) + 3 * model.work
-        return _STEP_WORK + sampling.batch * self.segments_in_a_sample * segment
+        return costs.OPTIMISER_STEP + sampling.batch * self.segments_in_a_sample * segment
 
     def y0(self, model: Model) -> float:
         return model.start_value()
@@ -100,21 +102,18 @@ class SegmentLoss(Loss):
         with torch.no_grad():
             terminal = model.target.terminal_value(model.tensor(segment.terminal_cost))
             ended = model.tensor((segment.stop != RUNNING) | model.is_beyond_range(segment.end))
-            change = (
-                torch.where(ended, terminal, model.tensor(model.value(segment.end))) - reading.value
-            )
-            residual = model.tensor(segment.running_cost) + change
+            later = torch.where(ended, terminal, model.tensor(model.value(segment.end)))
+            cost, factor = map(model.tensor, model.target.priced(segment))
+            driven, martingale = _terms(model, reading, segment, controlled=False)
             if sampling.controlled:
-                residual = (
-                    residual + model.tensor(record.price) - torch.linalg.vecdot(reading.z, dw)
-                )
+                driven = model.tensor(record.price)
+            residual = increment(cost, factor, later, driven, martingale) - reading.value
+            if sampling.controlled:
                 residual = _tilted(residual, model.risk)
                 # A poor control costs far more than the best one, and V would overshoot with it.
                 # This makes each record an implicit step of the HJB equation in a pseudo-time.
                 spent = model.risk * float(np.mean(record.price + np.abs(segment.running_cost)))
                 residual -= min(spent, _DAMPING) * (reading.value - model.tensor(record.value))
-            else:
-                residual = residual - noise_terms(model, reading, segment, controlled=False)
         residual = (residual - model.second_order(reading, dw, elapsed)) / sampling.size
         residual = residual / model.target.damping(reading.z, elapsed)
         # Only Γ is reached through the square.
@@ -164,15 +163,14 @@ class TerminalLoss(Loss):
             limit=Limit(most_segments=_LONGEST_PATH),
             observer=kept.add,
         )
-        noise = paths.log_weight_over_risk(model.risk if sampling.controlled else -model.risk)
-        needed = model.tensor(paths.cost + paths.rest - noise - paths.second_order) / sampling.size
+        needed = model.tensor(paths.needed(paths.cost) - paths.second_order) / sampling.size
         miss = torch.where(model.tensor(paths.stop != BLOWN_UP), self.scaled_y0 - needed, 0.0)
 
         segment = Segment.join(kept.segments)
         reading = model.learn(segment.start, z_too=True)
-        change = noise_terms(model, reading, segment, sampling.controlled) + model.second_order(
-            reading, model.tensor(segment.dw), model.tensor(segment.elapsed)
-        )
+        driven, martingale = _terms(model, reading, segment, sampling.controlled)
+        dw, elapsed = model.tensor(segment.dw), model.tensor(segment.elapsed)
+        change = martingale - driven + model.second_order(reading, dw, elapsed)
         weight = miss.detach()[model.tensor(segment.start.number - numbers.start)]
         through_z = (weight * change).sum() / (kept.share * sampling.size * sampling.batch)
         square = miss.square().mean()

@@ -26,7 +26,7 @@ def as_pilot(markov: MarkovModel, pilot: Pilot) -> Pilot:
     states = replace(markov.states, number=0 * markov.states.number)
     visits = scales.Visits(states, markov.relevance, np.ones(len(markov.states)))
     rng = np.random.default_rng(0)
-    center, axes, spreads = scales.principal_axes(markov.bins.problem, visits, False, rng)
+    center, axes, spreads = scales.principal_axes(markov.bins.problem, visits, visits.elapsed, rng)
     found = {"center": center, "axes": axes, "spreads": spreads, "full_elapsed": visits.elapsed}
     return replace(pilot, **vars(visits), **found)  # type: ignore[arg-type]
 

@@ -3,14 +3,16 @@
 import math
 from dataclasses import dataclass
 
+from deepbsde import costs
+
 _WARM_UP = 20
 _LEAST_CYCLES, _MOST_CYCLES = 3, 5
 # A cycle must divide the squared residual by this, or move Y₀ by this share, to earn another.
 _GAIN, _SHIFT = 1.4, 0.02
 # One heavy path can swell a cycle's error, so the later weights stand unless this much worse.
 _SETBACK = 4.0
-# A cycle saves about this share of the evaluation, which threads make this many times faster.
-_SAVED_SHARE, _CORES = 0.6, 1.5
+# A cycle saves about this share of the evaluation.
+_SAVED_SHARE = 0.6
 
 
 @dataclass
@@ -45,7 +47,7 @@ class Schedule:
         """
         moving = not abs(y0 - self.last_y0) <= _SHIFT * size
         stalled = error * _GAIN > self.best and not moving and self.cycles + 1 >= _LEAST_CYCLES
-        enough = _SAVED_SHARE * ahead / _CORES < 2 * self.length and error < size**2
+        enough = _SAVED_SHARE * ahead / costs.THREAD_GAIN < 2 * self.length and error < size**2
         is_best = error <= _GAIN * self.best or self.best > size**2
         keep = is_best or error < _SETBACK * self.best
         self.start, self.length, self.cycles = self.end, 2 * self.length, self.cycles + 1

@@ -38,3 +38,10 @@ class Training:
         if self.batch is not None:
             require_integer("training.batch", self.batch, at_least=2)
         require_number("training.learning_rate", self.learning_rate, above=0)
+
+    @property
+    def unsteered(self) -> str | None:
+        """The setting under which no control toward an event can be learned, if there is one."""
+        if self.loss == "terminal":
+            return "loss=terminal"
+        return None if self.controlled else "training.controlled=false"

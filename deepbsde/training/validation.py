@@ -44,14 +44,13 @@ def validate(model: Model, sampling: Sampling, key: int, count: int, y0: float) 
     cut, risk = paths.stop == RUNNING, model.risk
     cost = model.target.terminal_value(torch.from_numpy(paths.cost)).numpy()
     # A path that was cut has no terminal cost yet, and so a logarithm that is not finite.
-    cost = np.where(cut & ~np.isfinite(cost), 0.0, cost) + paths.rest
-    # The Y₀ that each path would need in order to end on its terminal cost.
-    needed = cost - paths.log_weight_over_risk(risk if sampling.controlled else -risk)
+    cost = np.where(cut & ~np.isfinite(cost), 0.0, cost)
+    needed, cost = paths.needed(cost), cost + paths.rest
     plain, center = float(np.var(cost)), free_energy(needed, risk * sampling.controlled)
     miss = needed - center
     if sampling.controlled:
         # Controlled costs vary as plain ones do only while the control is weak.
-        if not risk**2 * (plain + paths.energy.mean()) < 0.01:
+        if not risk**2 * plain + 2 * risk * paths.driven.mean() < 0.01:
             plain = (np.mean(np.exp(-risk * (miss + cost - center))) - 1) / risk**2
         miss = -np.expm1(-risk * miss) / risk
     miss -= paths.start_term

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -49,7 +48,7 @@ class Sampling:
 class Record(Rows):
     """A `Segment`, with the price |u|² Δt / 2α of its control and the V that it came from."""
 
-    segment: Any
+    segment: Segment
     price: np.ndarray
     value: np.ndarray
 
@@ -74,9 +73,7 @@ def walk(
     engine, hopeless = sampling.engine, np.inf
     if sampling.controlled:
         walkers = _restart(sampling, model, walkers, rng.random(len(walkers)) < _IMPATIENCE, rng)
-        hopeless = model.target.hopeless(
-            model.start_value(), engine.problem, sampling.pilot.scales.is_open
-        )
+        hopeless = model.target.hopeless(model.start_value(), engine.problem, sampling.pilot)
     records = []
     for _ in range(sampling.rounds):
         # Uneven durations keep walkers from marching in step toward a horizon.
@@ -84,11 +81,11 @@ def walk(
         if sampling.controlled:
             segment, used = steer(engine, walkers, key, refresh, model.read(walkers), model.risk)
             value = used.value
-            rate = model.risk / 2 * dots(used.z, used.z)
+            price = dots(used.z, segment.dw) - segment.log_weight / model.risk
         else:
             segment = engine.advance(walkers, key, refresh.steps, refresh.duration)
-            rate = value = np.zeros(len(segment))
-        record = Record(sampling.priced(segment), rate * segment.elapsed, value)
+            price = value = np.zeros(len(segment))
+        record = Record(sampling.priced(segment), price, value)
         sound = (segment.stop != BLOWN_UP) & ~(value > hopeless + HOPELESS)
         records.append(record if sound.all() else record[sound])
         ended = (segment.stop != RUNNING) | (value > hopeless) | model.is_beyond_range(segment.end)

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from deepbsde.api.solution import Solution, evaluated, experiment_of
+from deepbsde.api.solution import Solution, evaluated, experiment_of, quantities_of
 from deepbsde.api.storage import SOLUTION_FILE
 from deepbsde.cli import signals
 from deepbsde.cli.config.checked_job import CheckedJob, holds_run
@@ -10,7 +10,7 @@ from deepbsde.cli.config.job import Job
 from deepbsde.cli.console import Display
 from deepbsde.cli.parallel import process_group
 from deepbsde.cli.runs import folders, journals, outputs
-from deepbsde.planning.plan import require_method
+from deepbsde.planning.execution import questions_for
 from deepbsde.reports import sheets, tables
 from deepbsde.results import Estimate, Result
 
@@ -69,6 +69,7 @@ def compute(checked: CheckedJob) -> tuple[Solution, Result, list[Estimate]]:
                     progress(stage, done, total)
 
                 heard = replace(experiment_of(solution), progress=between_rounds, journal=journal)
+                heard = replace(heard, announce=lambda plan: display.say(str(plan)))
                 result = evaluated(heard, checked.evaluation, solution.y0)
                 if first:
                     outputs.write_result(checked, result)
@@ -97,7 +98,9 @@ def _train(checked: CheckedJob, display: Display) -> Solution:
     if isinstance(learner, str):
         display.say(learner)
         return checked.solution
-    require_method(checked.evaluation.method, checked.solution.alpha, learner.model)
+    # A method that this network cannot serve is refused before it is trained.
+    guided = replace(experiment_of(checked.solution), guide=learner.model)
+    questions_for(guided, quantities_of(guided), checked.evaluation)
     if checked.checkpoint is not None:
         require_fit(learner, checked.checkpoint)
     signals.check()

@@ -28,8 +28,8 @@ from deepbsde.reports.paper.data import (
 )
 from deepbsde.reports.paper.presets import Pathology
 from deepbsde.rollouts.single import Refresh, roll_out
-from deepbsde.statistics.estimator import FreeEnergy
 from deepbsde.statistics.tally import Tally
+from deepbsde.strategies.importance_sampling import SteeredFreeEnergy
 from deepbsde.threads import serial_torch
 
 _RTOL = 1e-4
@@ -95,7 +95,7 @@ def _risk_sensitive(
         refresh = Refresh(_LEARNED_HOLD, 64)
         paths = roll_out(engine, key, range(size.paths), guide, refresh, controlled=True)
     # With β left at 0 this is the bare weight, like the other controls' samples.
-    tally = Tally(FreeEnergy("free_energy", "is", alpha=size.alpha).centred(paths), DISC)
+    tally = Tally(SteeredFreeEnergy("free_energy", "is", alpha=size.alpha).centred(paths), DISC)
     tally.add(paths)
     answer, samples = tally.estimator.answer, tally.samples
     numbers = {

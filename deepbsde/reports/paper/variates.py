@@ -17,7 +17,7 @@ from deepbsde.reports.exact import exact_value
 from deepbsde.reports.paper.data import Announce, Row
 from deepbsde.reports.paper.presets import ExitTimes
 from deepbsde.rollouts.single import Outcomes, Refresh, roll_out
-from deepbsde.statistics.estimator import Mean
+from deepbsde.strategies.plain import Mean
 from deepbsde.threads import parallel_map, serial_torch
 
 PLAIN, LEARNED, FIRST_ORDER = "Monte Carlo", "learned", "learned, Z alone"

@@ -1,125 +1,113 @@
-"""E[S] for paths that would take ages to stop: their cost until they settle, and then a rate."""
+"""When a mean is found from the rate of leaving one basin, and with how many runs and trees."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from deepbsde.engines.engine import Engine
 from deepbsde.exploration.markov_model import MarkovModel
-from deepbsde.integrators.segments import RUNNING, Paths
+from deepbsde.integrators.segments import Paths
 from deepbsde.networks.model import Guide
-from deepbsde.pilot.pilot import WIDTH_IN_STDERRS, Pilot
+from deepbsde.networks.targets import LongMeanTarget, RareEventTarget, Target
+from deepbsde.pilot.pilot import Pilot
 from deepbsde.problems.problem import Problem
 from deepbsde.rollouts.basin_runs import BasinRuns, Launching, run_in_basin
 from deepbsde.rollouts.single import Limit
 from deepbsde.rollouts.trees import Steering, start_level, tree_work
 from deepbsde.statistics.blocks import simulate
-from deepbsde.statistics.estimator import Mean
+from deepbsde.statistics.distribution import Distribution
+from deepbsde.statistics.estimator import Estimator, even_blocks
+from deepbsde.statistics.interval import WIDTH_IN_STDERRS
 from deepbsde.statistics.moments import Moments
+from deepbsde.statistics.sequential import Finding
 from deepbsde.statistics.tally import Tally
-from deepbsde.statistics.tuning import WELL_STEERED, Tuned
+from deepbsde.statistics.tuning import Tuned
+from deepbsde.strategies import regime
+from deepbsde.strategies.branching import WELL_STEERED, cure_for_trees
+from deepbsde.strategies.long_mean.law import ExponentialLaw
+from deepbsde.strategies.long_mean.rates import RateTally
+from deepbsde.strategies.plain import Mean
+from deepbsde.strategies.strategy import Candidate, Question, Strategy, Wishes
 
 # In relaxation times: when a tree's window opens and closes, the gap between trees, and the
 # least and the most time for a run to settle.
 _OPENING, _CLOSING, _GAP, _LEAST_SETTLING, _MOST_SETTLING = 0.75, 4.75, 4.0, 20.0, 1000.0
 # The runs of an estimate, and the share of its work that goes into settling them.
 _RUNS, _SETTLING_SHARE = 512, 0.1
-# Two rates differ if they are this many standard errors apart.
-_DIFFERENT = 3.5
-_LEAST_EFFECTIVE_RUNS = 40
-
-
-class RateTally(Tally):
-    """Keeps a row for each run. Its samples are the estimate, linearised about all rows' mean."""
-
-    estimator: "LongMean"
-
-    def __init__(self, estimator: "LongMean", problem: Problem) -> None:
-        super().__init__(estimator, problem)
-        self.rows = np.zeros((0, 18 + 3 * len(problem.levels)))
-
-    def add(self, paths: Any, *, checked: bool = False) -> None:
-        early = paths.early[:, None] == np.arange(len(self.problem.levels))
-        first = [paths.cost, paths.time, paths.early == RUNNING]
-        by_stop = [paths.exits_by_stop, early, early * paths.time[:, None]]
-        detour = [paths.detour_cost, paths.detour_time, paths.is_back]
-        rows = np.column_stack([*first, paths.costs, paths.times, paths.exits, *by_stop, *detour])
-        self.rows = np.vstack([self.rows, rows])
-        self.samples, self.weights = Moments(), Moments()
-        self.samples.add(np.nan_to_num(self.linearised(self.mean)))
-        self.weights.add(self.rows[:, 11:15].sum(axis=1))
-        self.count_steps(paths, checked)
-
-    def linearised(self, function: Callable[["Means"], float]) -> np.ndarray:
-        """Samples with the mean and, to first order, the standard error of `function`."""
-        means, unit = self.rows.mean(axis=0), math.exp(self.estimator.launching.level)
-        nudges = 1e-6 * np.diag(np.abs(self.rows).mean(axis=0))
-        value = function(Means(means, unit))
-        slopes = [
-            (function(Means(means + nudge, unit)) - value) / nudge.max() if nudge.any() else 0.0
-            for nudge in nudges
-        ]
-        return value + (self.rows - means) @ np.array(slopes)
-
-    @staticmethod
-    def mean(means: "Means") -> float:
-        return means.cost + means.detour_cost + means.rest(means.costs)
-
-    @property
-    def variance_reduction(self) -> None:
-        return None
-
-    def doubt(self) -> str | None:
-        if not self.weights.effective_size >= min(_LEAST_EFFECTIVE_RUNS, self.count / 3):
-            share = np.nan_to_num(self.weights.effective_size)
-            return f"The exits of {self.count} groups of trees count as those of {share:.1f}."
-        if self.weights.heavy_tailed:
-            return "The weights of the exits have a tail too heavy for a variance."
-        for first, second in (([0, 1], [2, 3]), ([0, 2], [1, 3])):
-
-            def change(means: Means, a: list[int] = first, b: list[int] = second) -> float:
-                exits, times = means.exits, means.times
-                return np.log(exits[a].sum() / times[a].sum() * times[b].sum() / exits[b].sum())
-
-            samples = self.linearised(change)
-            if not abs(samples.mean()) <= _DIFFERENT * samples.std() / math.sqrt(self.count):
-                return f"The rate of exit has not settled: it changes by {abs(samples.mean()):.0%}."
-        if self.estimator.unsettled:
-            return self.estimator.unsettled
-        return None if math.isfinite(self.samples.variance) else "The samples are not finite."
-
-
-class Means:
-    """The mean row of some runs, by the names of `BasinRuns`."""
-
-    def __init__(self, row: np.ndarray, unit: float) -> None:
-        self.cost, self.time, self.survival = row[:3]
-        self.costs, self.times, self.exits = row[3:15].reshape(3, 4)
-        self.exits_by_stop, self.early, self.early_time = row[15:-3].reshape(3, -1)
-        self.detour_cost, self.detour_time, self.back = row[-3:]
-        self.unit = unit
-
-    def rest(self, sums: np.ndarray) -> float:
-        """What the runs in the basin have yet to run up, of which the trees ran up `sums`."""
-        return self.back * sums.sum() / (self.exits.sum() * self.unit) if self.back else 0.0
+# Trees that would take more work than this are compared with plain paths, which get the second.
+_WORTH_A_PROBE, _PROBE_WORK = 30.0, 1.5
+_BY_STAGES = "Make that basin a stop set, and ask about each stage of the way on its own."
 
 
 @dataclass(frozen=True, kw_only=True)
-class LongMean(Mean):
+class LongMean(Estimator):
     """`unsettled` says why the basin's law is not the one that runs reach, if it is not."""
 
+    steering: Steering
     launching: Launching
     unsettled: str | None = None
 
-    def run(self, engine: Engine, key: int, numbers: range, limit: Limit, spot_check: bool) -> Any:
-        assert self.steering is not None
+    controlled, is_weighted, has_endings = True, False, False
+
+    def run(
+        self, engine: Engine, key: int, numbers: range, limit: Limit, spot_check: bool
+    ) -> BasinRuns:
         return run_in_basin(engine, key, numbers, self.steering, self.launching, limit, spot_check)
 
-    def paths_in_a_block(self, engine: Engine) -> int:
-        return max(16, 32768 // self.launching.trees)
+    def work(self, engine: Engine, steps: float, segments: float) -> float:
+        return tree_work(engine, self.steering, steps, segments)
+
+    def blocks(self, engine: Engine, paths: int) -> int:
+        size = max(16, 32768 // self.launching.trees)
+        return 1 if 8 * paths <= size else even_blocks(paths, size)
+
+    def tally(self, problem: Problem, far: float) -> RateTally:
+        return RateTally(self, problem, self.launching, self.unsettled)
+
+    def cure(self, tally: Tally, is_trained: bool) -> str:
+        return _BY_STAGES if self.unsettled else cure_for_trees(is_trained)
+
+    def law(self, finding: Finding) -> Distribution | None:
+        tally = finding.reading and finding.reading.main
+        if not isinstance(tally, RateTally) or not finding.estimate.ci95:
+            return None
+        return ExponentialLaw(finding, tally).distribution()
+
+
+class OneBasin(Strategy):
+    name = "the rate of leaving a basin"
+
+    def target(self, question: Question, wishes: Wishes) -> Target | None:
+        pilot, is_default = question.pilot, not (wishes.rare or wishes.unsteered)
+        if question.experiment.alpha or not is_default or not self.methods(question):
+            return None
+        if (markov := question.explored()) is None or not markov.is_metastable:
+            return None
+        return LongMeanTarget(0.0, float(pilot.cost.sum() / pilot.elapsed.sum() * markov.mean))
+
+    def methods(self, question: Question) -> set[str]:
+        applies = question.quantity == "mean" and regime.is_long(question.problem, question.pilot)
+        return {"branching"} if applies else set()
+
+    def candidates(self, question: Question, rivals: Sequence[Candidate]) -> list[Candidate]:
+        if (markov := question.explored()) is None or not markov.is_metastable:
+            return []
+        question.say("tuning mean by branching")
+        guide, pilot, key = question.guide, question.pilot, question.key
+        guide = guide if guide and isinstance(guide.target, RareEventTarget) else None
+        scheme = question.scheme_across(markov.barrier, markov.bins.lag)
+        tuned = tune_long_mean(
+            question.engine(scheme), pilot, markov, guide, key, question.rtol, question.patience
+        )
+        plain_work = Mean("mean", "mc").guessed_work(question)
+        if tuned.total_work > _WORTH_A_PROBE:
+            plain_work = plain_path_work(question.engine(question.scheme), pilot, key, _PROBE_WORK)
+        assert isinstance(tuned.estimator, LongMean)
+        obstacle = tuned.estimator.unsettled and f"{tuned.estimator.unsettled} {_BY_STAGES}"
+        found = question.candidate(self, tuned, scheme, "plain paths stay there too long")
+        return [replace(found, plain_work=plain_work, obstacle=obstacle)]
 
 
 def tune_long_mean(
@@ -175,7 +163,6 @@ def tune_long_mean(
 
 def _trial(engine: Engine, estimator: LongMean, key: int, patience: float) -> tuple[float, float]:
     """The work of a tree, and the relative variance of its exits."""
-    assert estimator.steering is not None
     parts: list[BasinRuns] = []
     count, spent, trees = 8, 0.0, estimator.launching.trees
     while spent < patience / 12 and count <= 4096:

@@ -11,27 +11,15 @@ from deepbsde.statistics.distribution import CURVE_POINTS, LEVELS, Distribution,
 from deepbsde.statistics.interval import Interval
 from deepbsde.statistics.moments import Moments
 from deepbsde.statistics.sequential import Finding
-from deepbsde.strategies.long_mean import Means, RateTally
+from deepbsde.strategies.long_mean.rates import MeanRun, RateTally
 
 _LEAST_EFFECTIVE_SIZE = 10
 
 
-def slow_law(findings: list[Finding]) -> Distribution | None:
-    """The law from the finding of a long mean, if there is one."""
-    for finding in findings:
-        if (
-            finding.reading
-            and isinstance(finding.reading.main, RateTally)
-            and finding.estimate.ci95
-        ):
-            return _Law(finding, finding.reading.main).distribution()
-    return None
-
-
-class _Law:
+class ExponentialLaw:
     def __init__(self, finding: Finding, tally: RateTally) -> None:
         self.finding, self.tally = finding, tally
-        self.settling = tally.estimator.launching.settling
+        self.settling = tally.launching.settling
 
     def distribution(self) -> Distribution:
         origins = np.array(self.tally.problem.origins)
@@ -39,10 +27,10 @@ class _Law:
         quantiles = {str(level): self._quantile(level) for level in LEVELS}
         return Distribution(outcomes, quantiles, self._survival())
 
-    def _wait(self, means: Means) -> float:
+    def _wait(self, means: MeanRun) -> float:
         return (means.detour_time + means.rest(means.times)) / means.survival
 
-    def _leaf(self, quantity: str, function: Callable[[Means], float]) -> Estimate:
+    def _leaf(self, quantity: str, function: Callable[[MeanRun], float]) -> Estimate:
         reading, source = self.finding.reading, self.finding.estimate
         assert reading is not None and isinstance(reading.other, RateTally)
         main, other = Moments(), Moments()
@@ -57,17 +45,17 @@ class _Law:
         return leaf
 
     def _outcome(self, pieces: np.ndarray) -> Outcome:
-        def late(means: Means) -> float:
+        def late(means: MeanRun) -> float:
             return means.survival * means.exits_by_stop[pieces].sum() / means.exits.sum()
 
-        def chance(means: Means) -> float:
+        def chance(means: MeanRun) -> float:
             return means.early[pieces].sum() + late(means)
 
-        def mean_time(means: Means) -> float:
+        def mean_time(means: MeanRun) -> float:
             waited = late(means) * (self.settling + self._wait(means))
             return (means.early_time[pieces].sum() + waited) / chance(means)
 
-        exits = self.tally.rows[:, 15 : 15 + len(pieces)][:, pieces].sum(axis=1)
+        exits = self.tally.runs["exits_by_stop"][:, pieces].sum(axis=1)
         if not exits.sum() ** 2 > _LEAST_EFFECTIVE_SIZE * (exits @ exits):
             advice = "Too few trees left by this stop. Ask about it with a cost of its own."
             return Outcome(missing("probability", advice), missing("mean_time", advice))
@@ -79,7 +67,7 @@ class _Law:
         return Outcome(replace(probability, ci95=ci95), self._leaf("mean_time", mean_time))
 
     def _quantile(self, level: float) -> Estimate:
-        survival = self.tally.rows[:, 2]
+        survival = self.tally.runs["survival"]
         if survival.mean() - 4 * survival.std() / math.sqrt(len(survival)) <= 1 - level:
             return missing("quantile", "This quantile lies before the paths have settled.")
         return self._leaf(

@@ -1,0 +1,116 @@
+"""Carry a plan out: the checks and comparisons first, and then the winner with the time left."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from deepbsde.pilot.pilot import run_pilot
+from deepbsde.planning.plan import Ranking, choose, require_method
+from deepbsde.results import Estimate, Evaluation, Plan
+from deepbsde.statistics import sequential
+from deepbsde.statistics.sequential import Finding, Sampler
+from deepbsde.statistics.verdicts import Request
+from deepbsde.strategies.experiment import Experiment
+from deepbsde.strategies.regime import default_seconds
+from deepbsde.strategies.strategy import Candidate, Question
+from deepbsde.threads import serial_torch
+
+# A method that is there for comparison gets a quarter of these seconds of modelled work.
+_COMPARISON_SECONDS = 2.0
+# A check on the winner gets this share of its work, or these seconds of it.
+_CHECK_SHARE, _LEAST_CHECK = 0.15, 0.5
+
+
+@dataclass(frozen=True)
+class Answered:
+    """How one quantity was estimated, and every finding about it."""
+
+    plan: Plan
+    findings: list[Finding]
+
+
+def estimate(
+    experiment: Experiment, quantities: Sequence[str], evaluation: Evaluation, *, compare: bool
+) -> list[Answered]:
+    """Estimate each quantity by the method that reaches the accuracy soonest.
+
+    With `compare`, the other methods that apply get a short run too.
+    """
+    if (at_start := experiment.problem.cost_at_start()) is not None:
+        return [_on_boundary(quantity, at_start) for quantity in quantities]
+    with serial_torch(), np.errstate(all="ignore"):
+        questions, answers = questions_for(experiment, quantities, evaluation), []
+        for done, question in enumerate(questions, 1):
+            question.begin()
+            ranking = choose(question)
+            if experiment.announce:
+                experiment.announce(ranking.plan)
+            left = question.share * done - (questions[0].clock.elapsed() - question.clock.elapsed())
+            answers.append(Answered(ranking.plan, _run(question, ranking, left, compare)))
+    return answers
+
+
+def questions_for(
+    experiment: Experiment, quantities: Sequence[str], evaluation: Evaluation
+) -> list[Question]:
+    """A question for each quantity. It refuses a method that serves none of them."""
+    pilot = run_pilot(experiment.problem, experiment.simulation, experiment.seed)
+    seconds = evaluation.max_seconds or default_seconds(experiment.problem, pilot)
+    share = seconds / len(quantities)
+    questions = [Question(experiment, pilot, each, evaluation, share) for each in quantities]
+    require_method(questions)
+    return questions
+
+
+def _on_boundary(quantity: str, cost: float) -> Answered:
+    advice = "x0 is on or beyond a boundary, so the answer is its terminal cost."
+    exact = Estimate(quantity, "boundary", "ok", cost, 0.0, 0.0, (cost, cost))
+    plan = Plan(quantity, "the terminal cost", "x0 is on or beyond a boundary")
+    return Answered(plan, [Finding(replace(exact, mean_stopping_time=0.0, advice=advice))])
+
+
+def _run(question: Question, ranking: Ranking, seconds: float, compare: bool) -> list[Finding]:
+    """The winner goes last, and takes what is left of `seconds`."""
+    experiment, evaluation, winner = question.experiment, question.evaluation, ranking.winner
+    asked = math.inf if evaluation.paths and not evaluation.rtol else question.rtol
+    setting = (experiment.problem, experiment.simulation, question.pilot.scales, experiment.seed)
+
+    def sample(
+        candidate: Candidate, share: float = 1.0, again: bool = False, **changes: Any
+    ) -> Finding:
+        left = share * max(seconds - question.clock.elapsed(), question.share / 4)
+        request = Request(*setting, asked, evaluation.paths, left, question.guide is not None)
+        request, journal = replace(request, **changes), None if again else experiment.journal
+        found = Sampler(
+            request, candidate.tuned, candidate.scheme, experiment.progress, journal
+        ).run()
+        made = replace(found.estimate, seconds=found.estimate.seconds + candidate.seconds)
+        if request.is_comparison and made.status == "budget":
+            made = replace(made, advice="A short run for comparison: another method is faster.")
+        return replace(found, estimate=made)
+
+    findings, checks = [], []
+    for other in ranking.others:
+        if other.is_check:
+            work = min(winner.tuned.total_work, question.share) * _CHECK_SHARE
+            paths = max(math.ceil(max(work, _LEAST_CHECK) / other.tuned.path_work), 64)
+            findings.append(sample(other, 0.3, paths=paths, is_comparison=True))
+            checks.append((other.strategy, findings[-1]))
+        elif compare and evaluation.paths:
+            findings.append(sample(other, 0.5))
+        elif compare and sequential.FEWEST_PATHS * other.tuned.path_work < _COMPARISON_SECONDS:
+            paths = sequential.first_round(
+                other.tuned, min(question.share / 3, _COMPARISON_SECONDS)
+            )
+            findings.append(sample(other, 0.5, paths=paths, is_comparison=True))
+    found = sample(winner, 0.7 if checks else 1.0)
+    for strategy, check in checks:
+        found = strategy.audited(question, winner, found, check, lambda c: sample(c, again=True))
+    obstacles = [each.obstacle for each in (*ranking.others, winner) if each.obstacle]
+    if obstacles and found.estimate.status == "censored":
+        advice = f"No method ended its paths in time. {obstacles[0]}"
+        found = replace(found, estimate=replace(found.estimate, advice=advice))
+    return sorted([*findings, found], key=lambda each: each.estimate.method != "mc")

@@ -1,0 +1,80 @@
+"""What a path is worth, and the increment of the BSDE that follows from it.
+
+    S = ∫ Λ f dt + Λ_τ g(X_τ),        −dY = (f + F(Y, Z) − u·Z) dt + Y dΛ/Λ − Z·dW
+
+Λ is the factor by which a path's past scales its later costs, and F is the driver. The kernel
+accumulates the `integrands`, and knows nothing else of the costs.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from deepbsde.problems.functions import Constant, Function
+
+# Numbers for each path, in whatever arithmetic: lanes, tensors or arrays.
+Numbers = TypeVar("Numbers", bound=Any)
+
+
+class Worth(NamedTuple):
+    """A stretch of a path is worth `running`, and what follows counts exp(`log_factor`) times."""
+
+    running: np.ndarray
+    log_factor: np.ndarray
+
+
+@dataclass(frozen=True)
+class Functional:
+    """The running cost f, and a terminal cost g for each stop and then for the horizon."""
+
+    running_cost: Function
+    terminal_costs: Sequence[Function]
+
+    @property
+    def integrands(self) -> list[Function]:
+        return [self.running_cost]
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether a step of any length gets the integrals exactly."""
+        return all(isinstance(integrand, Constant) for integrand in self.integrands)
+
+    def opened(
+        self, xp: Any, sums: Sequence[Numbers], rates: Sequence[Numbers], step: Numbers
+    ) -> list[Numbers]:
+        """The integrals after a step over which the integrands keep their first values `rates`."""
+        return [sums[0] + step * rates[0]]
+
+    def closed(
+        self, xp: Any, sums: Sequence[Numbers], changes: Sequence[Numbers], step: Numbers
+    ) -> list[Numbers]:
+        """Complete the trapezoids of the last step, over which the integrands made `changes`."""
+        return [sums[0] + 0.5 * step * changes[0]]
+
+    def worth(self, integrals: np.ndarray) -> Worth:
+        """From the integrals (n, integrands) over a stretch."""
+        return Worth(integrals[:, 0], np.zeros(len(integrals)))
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """The driver −α/2 |Z|² of the free energy, with α as `risk`."""
+
+    risk: float
+
+    def rate(self, z: Numbers) -> Numbers:
+        return -self.risk / 2 * (z * z).sum(1)
+
+    def control(self, z: Numbers) -> Numbers:
+        """∂F/∂Z."""
+        return z * -self.risk
+
+
+def increment(cost: Numbers, factor: Any, later: Any, driven: Any, martingale: Any) -> Numbers:
+    """The Y at a segment's start that leads to `later` at its end.
+
+    `driven` is (F − u·Z) Δt, and `martingale` is Z·ΔW.
+    """
+    return cost + factor * later + driven - martingale

@@ -1,0 +1,1 @@
+"""E[S] for paths that would take ages to stop: their cost until they settle, and then a rate."""

@@ -1,0 +1,152 @@
+"""What the plan asks of a strategy, and what it tells one."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+from deepbsde.engines.engine import Engine
+from deepbsde.exploration.markov_model import MarkovModel, explore
+from deepbsde.integrators.normals import Stream, stream_key
+from deepbsde.integrators.scheme import LOOSEST, Scheme
+from deepbsde.networks.targets import Target
+from deepbsde.pilot.pilot import Pilot
+from deepbsde.results import USUAL_SECONDS, Evaluation
+from deepbsde.statistics.blocks import Clock
+from deepbsde.statistics.estimator import Estimator
+from deepbsde.statistics.sequential import GRACE, Finding
+from deepbsde.statistics.tuning import Tuned, least_paths, tune
+from deepbsde.strategies.experiment import Experiment
+from deepbsde.strategies.regime import default_rtol
+
+# The share of the time that tuning may take.
+_TUNING_SHARE = 0.15
+# A step's relative error in a barrier is an error in an exponent. Default steps allow for this one.
+_USUAL_BARRIER = 5.0
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """An estimator that is ready to run.
+
+    Attributes:
+        reason: Why it suits the problem, as a clause.
+        seconds: What it took to prepare.
+        plain_work: What it found a plain path to cost, which the pilot could not tell.
+        is_check: Whether it runs even if it loses, as a check on the winner.
+        obstacle: What it found that may keep every method from ending.
+    """
+
+    strategy: "Strategy"
+    tuned: Tuned
+    scheme: Scheme
+    reason: str
+    seconds: float
+    plain_work: float | None = None
+    is_check: bool = False
+    obstacle: str | None = None
+
+
+class Question:
+    """One quantity to estimate, with what is known so far. `share` is its nominal time.
+
+    Every choice goes by that and by modelled work, so that no clock changes it.
+    """
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        pilot: Pilot,
+        quantity: str,
+        evaluation: Evaluation,
+        share: float,
+    ) -> None:
+        self.experiment, self.pilot, self.quantity = experiment, pilot, quantity
+        self.evaluation, self.share, self.problem = evaluation, share, experiment.problem
+        self.guide, self.alpha = experiment.guide, experiment.alpha * (quantity == "free_energy")
+        self.rtol = evaluation.rtol or default_rtol(self.problem, pilot)
+        if evaluation.paths and not evaluation.rtol and experiment.guide is None:
+            # Steps need not be much finer than so many plain paths can tell.
+            self.rtol = max(self.rtol, min(evaluation.paths**-0.5, 5e-3))
+        self.scheme = experiment.simulation.scheme(self.problem, pilot.scales, self.rtol)
+        self.key = stream_key(experiment.seed, Stream.TUNING)
+        self.patience = _TUNING_SHARE * min(max(share, GRACE), USUAL_SECONDS)
+        self.begin()
+
+    def begin(self) -> None:
+        """Start the clock anew."""
+        self.clock, self._lap = Clock(), 0.0
+
+    def say(self, stage: str) -> None:
+        if self.experiment.progress:
+            self.experiment.progress(stage, 0, 1)
+
+    def engine(self, scheme: Scheme) -> Engine:
+        return self.experiment.simulation.build(self.problem, scheme)
+
+    def tuned(self, scheme: Scheme, estimator: Estimator, count: int, path_work: float) -> Tuned:
+        """`estimator` as `count` paths tune it, of which each is thought to take `path_work`."""
+        self.say(f"tuning {self.quantity} by {estimator.method}")
+        guess = Tuned(estimator, path_work, math.inf, least_paths(self.rtol))
+        most = self.evaluation.paths or math.inf
+        return tune(self.engine(scheme), guess, self.key, count, self.rtol, self.patience, most)
+
+    def candidate(self, by: "Strategy", tuned: Tuned, scheme: Scheme, reason: str) -> Candidate:
+        began, self._lap = self._lap, self.clock.elapsed()
+        return Candidate(by, tuned, scheme, reason, self._lap - began)
+
+    def explored(self) -> MarkovModel | None:
+        self.say("exploring")
+        return explore(self.problem, self.pilot, self.experiment.simulation, self.experiment.seed)
+
+    def scheme_across(self, barrier: float, lag: float) -> Scheme:
+        """A scheme for a `barrier` of so many kT, and for segments that last `lag`."""
+        simulation = self.experiment.simulation
+        rtol = min(self.rtol, LOOSEST) / max(1.0, barrier / _USUAL_BARRIER)
+        scheme = simulation.scheme(self.problem, self.pilot.scales, rtol)
+        if simulation.dt is not None or not scheme.is_adaptive:
+            return scheme
+        # Steps that cannot be cut must fit into a segment, also on the coarse rung.
+        largest = min(scheme.largest, lag / (1 if scheme.method == "exact" else 2))
+        return replace(scheme, largest=largest, smallest=min(scheme.smallest, largest / 4))
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """What the user has settled about training.
+
+    `rare` is None unless it was set. `unsteered` names the setting that rules a control out.
+    """
+
+    rare: bool | None
+    unsteered: str | None
+
+
+class Strategy(ABC):
+    """One way to answer."""
+
+    # As the plan's line names it.
+    name: str
+
+    def target(self, question: Question, wishes: Wishes) -> Target | None:
+        """What it needs learned, if it is the strategy for this problem."""
+        return None
+
+    @abstractmethod
+    def methods(self, question: Question) -> set[str]:
+        """The values of `evaluate.method` that it serves here: none, if it does not apply."""
+
+    @abstractmethod
+    def candidates(self, question: Question, rivals: Sequence[Candidate]) -> list[Candidate]:
+        """Its tuned estimators, given those of the strategies that came before it."""
+
+    def audited(
+        self,
+        question: Question,
+        winner: Candidate,
+        found: Finding,
+        check: Finding,
+        sample: Callable[[Candidate], Finding],
+    ) -> Finding:
+        """The winner's finding, once this strategy's `check` has been held against it."""
+        return found
