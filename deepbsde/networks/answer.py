@@ -6,7 +6,6 @@ import torch
 from torch import Tensor, nn
 
 from deepbsde.networks.model import Model
-from deepbsde.problems.functions import Constant
 from deepbsde.problems.problem import Problem
 
 
@@ -18,8 +17,7 @@ class Answer(nn.Module):
         self.problem, self.target = problem, model.target
         self.network: Any = model.network
         self.bounds = None
-        values = [cost.value for cost in problem.costs if isinstance(cost, Constant)]
-        if len(values) == len(problem.costs) and not problem.has_running_cost:
+        if values := problem.functional.payoffs:
             values += [0.0] * (problem.can_escape and len(set(values)) == 1)
             self.bounds = min(values), max(values)
 

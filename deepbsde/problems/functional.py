@@ -41,6 +41,19 @@ class Functional:
         """Whether a step of any length gets the integrals exactly."""
         return all(isinstance(integrand, Constant) for integrand in self.integrands)
 
+    @property
+    def payoffs(self) -> list[float] | None:
+        """What a path is worth at each ending, if nothing else about it matters."""
+        values = [cost.value for cost in self.terminal_costs if isinstance(cost, Constant)]
+        is_free = all(integrand == Constant(0.0) for integrand in self.integrands)
+        return values if is_free and len(values) == len(self.terminal_costs) else None
+
+    @property
+    def is_time(self) -> bool:
+        """Whether a path is worth its stopping time."""
+        others = [*self.integrands[1:], *self.terminal_costs]
+        return self.running_cost == Constant(1.0) and all(c == Constant(0.0) for c in others)
+
     def opened(
         self, xp: Any, sums: Sequence[Numbers], rates: Sequence[Numbers], step: Numbers
     ) -> list[Numbers]:

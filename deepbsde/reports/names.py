@@ -3,7 +3,7 @@
 import numpy as np
 
 from deepbsde.problems.formulas import document
-from deepbsde.problems.functions import Constant, Sphere
+from deepbsde.problems.functions import Sphere
 from deepbsde.problems.problem import Problem
 from deepbsde.results import Estimate
 
@@ -35,10 +35,10 @@ def outcome_names(problem: Problem) -> list[str]:
 def quantity_name(problem: Problem, estimate: Estimate, alpha: float) -> str:
     if estimate.quantity == "free_energy":
         return f"Free energy at alpha {alpha:g}"
-    costs = [cost.value if isinstance(cost, Constant) else None for cost in problem.costs]
-    if problem.running_cost == Constant(1.0) and set(costs) == {0.0}:
+    if problem.functional.is_time:
         return "Mean stopping time"
-    if problem.has_running_cost or not set(costs) <= {0.0, 1.0} or not any(costs):
+    costs = problem.functional.payoffs or []
+    if not set(costs) <= {0.0, 1.0} or not any(costs):
         return "Mean cost"
     names = outcome_names(problem)
     outcomes = zip([*problem.origins, len(names) - 1], costs, strict=False)

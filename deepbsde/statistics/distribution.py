@@ -83,8 +83,8 @@ def _costs(problem: Problem) -> list[tuple[int, Function]]:
 
 def _is_indicator(problem: Problem, outcome: int) -> bool:
     """Whether the mean is this outcome's probability, which a network then gives far better."""
-    costs = _costs(problem)
-    return not problem.has_running_cost and all(c == Constant(k == outcome) for k, c in costs)
+    is_fixed = problem.functional.payoffs is not None
+    return is_fixed and all(cost == Constant(k == outcome) for k, cost in _costs(problem))
 
 
 def _is_sound_mean(estimate: Estimate) -> bool:
@@ -106,6 +106,8 @@ def _sees(problem: Problem, finding: Finding, outcome: int) -> bool:
         return True
     costs = _costs(problem)
     is_sought = all(isinstance(c, Constant) and c.value > 0 for k, c in costs if k == outcome)
+    # Any further integrand scales the reward, and the control avoids that too.
+    is_sought = is_sought and len(problem.functional.integrands) == 1
     return estimator.seeks_event and is_sought and finding.estimate.status in ("ok", "budget")
 
 

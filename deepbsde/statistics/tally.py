@@ -108,7 +108,7 @@ class Tally:
 
 def _is_certain(problem: Problem) -> bool:
     """Whether S is the same on every path that stops, by the problem's construction."""
-    cost, running = problem.costs[0], problem.running_cost
-    alike = isinstance(cost, Constant) and all(other == cost for other in problem.costs)
-    timed = isinstance(running, Constant) and not problem.levels
-    return alike and (timed or not problem.has_running_cost)
+    functional = problem.functional
+    if not problem.levels and problem.horizon:
+        return functional.is_constant and isinstance(problem.costs[0], Constant)
+    return len(set(functional.payoffs or ())) == 1
