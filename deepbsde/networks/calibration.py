@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from deepbsde.integrators import probes
 from deepbsde.networks.value import ValueNetwork
 from deepbsde.pilot.pilot import Pilot
-from deepbsde.problems.functions import Function, is_timed, value_and_gradient
+from deepbsde.problems.functions import Constant, Function, is_timed, value_and_gradient
 from deepbsde.problems.problem import Problem
 
 # The weight that gives the square of a standard normal the variance 1.
@@ -94,7 +94,8 @@ def _costs(network: ValueNetwork, problem: Problem, pilot: Pilot, x: Tensor, t: 
     ends = [*pilot.boundaries, x[-512:]]
     for i, cost in enumerate(problem.costs):
         seen = cost(ends[i]).nan_to_num(0.0, 0.0, 0.0)
-        if not problem.has_running_cost and (pilot.stop == i).sum() > 8:
+        is_bare = problem.functional.integrands == [Constant(0.0)]
+        if is_bare and (pilot.stop == i).sum() > 8:
             seen = torch.from_numpy(pilot.cost[pilot.stop == i])
         scale = target.cost_scale(network.layout.costs[i], seen)
         network.cost_means[i], network.cost_spreads[i] = scale
