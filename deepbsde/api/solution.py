@@ -260,6 +260,11 @@ def without_training(
         require_number("alpha", alpha, at_least=0),
         require_integer("seed", seed, at_least=0),
     )
+    if alpha and problem.functional.discount is not None:
+        raise InputError(
+            "alpha > 0 and discount are both given, but the free energy of a discounted cost is no "
+            "function of the state alone. Set alpha=0, or leave the discount out."
+        )
     simulation = simulation or Simulation()
     simulation.check(problem)
     if not problem.has_running_cost and all(cost == Constant(0.0) for cost in problem.costs):

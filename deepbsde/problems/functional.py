@@ -27,14 +27,18 @@ class Worth(NamedTuple):
 
 @dataclass(frozen=True)
 class Functional:
-    """The running cost f, and a terminal cost g for each stop and then for the horizon."""
+    """The running cost f, a terminal cost g for each stop and then for the horizon, and r.
+
+    With a `discount` r, Λ = exp(−∫ r dt).
+    """
 
     running_cost: Function
     terminal_costs: Sequence[Function]
+    discount: Function | None = None
 
     @property
     def integrands(self) -> list[Function]:
-        return [self.running_cost]
+        return [self.running_cost, *([self.discount] if self.discount else [])]
 
     @property
     def is_constant(self) -> bool:
@@ -58,17 +62,28 @@ class Functional:
         self, xp: Any, sums: Sequence[Numbers], rates: Sequence[Numbers], step: Numbers
     ) -> list[Numbers]:
         """The integrals after a step over which the integrands keep their first values `rates`."""
-        return [sums[0] + step * rates[0]]
+        if self.discount is None:
+            return [sums[0] + step * rates[0]]
+        decay = step * rates[1]
+        if self.running_cost == Constant(0.0):
+            return [sums[0], sums[1] + decay]
+        within = xp.where(abs(decay) > 1e-12, -xp.apply("expm1", -decay) / decay, 1.0)
+        return [sums[0] + xp.apply("exp", -sums[1]) * within * step * rates[0], sums[1] + decay]
 
     def closed(
         self, xp: Any, sums: Sequence[Numbers], changes: Sequence[Numbers], step: Numbers
     ) -> list[Numbers]:
         """Complete the trapezoids of the last step, over which the integrands made `changes`."""
-        return [sums[0] + 0.5 * step * changes[0]]
+        halves = [0.5 * step * change for change in changes]
+        if self.discount is None:
+            return [sums[0] + halves[0]]
+        if isinstance(self.running_cost, Constant):
+            return [sums[0], sums[1] + halves[1]]
+        return [sums[0] + xp.apply("exp", -sums[1]) * halves[0], sums[1] + halves[1]]
 
     def worth(self, integrals: np.ndarray) -> Worth:
         """From the integrals (n, integrands) over a stretch."""
-        return Worth(integrals[:, 0], np.zeros(len(integrals)))
+        return Worth(integrals[:, 0], -integrals[:, 1:].sum(axis=1))
 
 
 @dataclass(frozen=True)

@@ -51,6 +51,8 @@ class Problem:
         potential: U, returning (n,), instead of a drift: b = −∇U. It may be a `torch.nn.Module`.
         stop: One stop set or several, each with its cost g. Where they overlap, the first wins.
         running_cost: f, a number or a function returning (n,). With f = 1, S is the exit time.
+        discount: r, a number or a function returning (n,). Costs at the time t count
+            exp(−∫₀ᵗ r) times. It may have either sign, and leaves outcomes and times alone.
         horizon: A time, or a `Horizon` with its own cost, at which every path stops.
         reflect: One region or several that paths are kept out of, each as a level that is 0 or
             less there, or as `OutsideBall` or `InsideBall`.
@@ -73,6 +75,7 @@ class Problem:
         reflect: Function | Stop | Sequence[Function | Stop] = (),
         wrap: Mapping[int, Sequence[float]] | None = None,
         features: Function | Sequence[Function] = (),
+        discount: float | Function = 0.0,
     ) -> None:
         self._given = {key: value for key, value in locals().items() if key not in ("self", "x0")}
         start = as_start(x0)
@@ -123,7 +126,10 @@ class Problem:
             end = horizon if isinstance(horizon, Horizon) else Horizon(horizon)
             self.horizon = require_number("horizon", end.time, above=0)
             self.costs.append(callables.as_cost("horizon.cost", end.cost, x0, finite=False))
-        self.functional = Functional(self.running_cost, self.costs)
+        rate = callables.as_cost("discount", given["discount"], x0, finite=True)
+        rate = structure.simplest_cost(tracer(rate))
+        discount = None if rate == Constant(0.0) else rate
+        self.functional = Functional(self.running_cost, self.costs, discount)
         walls = enumerate(checks.as_list(given["reflect"]))
         self.walls = [self._read_level(f"reflect[{i}]", each) for i, each in walls]
         self.geometry = Geometry(self.levels, self.walls, self.dim)

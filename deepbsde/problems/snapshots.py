@@ -30,6 +30,7 @@ def snapshot(problem: Problem) -> dict[str, Any] | None:
         groups |= {"features": problem.features, "running_cost": [problem.running_cost]}
         groups |= {"drift": [problem.drift] if problem.drift else []}
         groups |= {"noise": [problem.noise.function] if problem.noise.function else []}
+        groups |= {"discount": problem.functional.integrands[1:]}
         functions = {name: [_described(f) for f in group] for name, group in groups.items()}
     except (Untraceable, ValueError):
         return None
@@ -72,7 +73,7 @@ def restored(data: dict[str, Any]) -> Problem:
     x0: np.ndarray = data["x0"].numpy()
 
     def group(name: str) -> list[Function]:
-        return [_function(each, x0.shape[-1]) for each in data[name]]
+        return [_function(each, x0.shape[-1]) for each in data.get(name, ())]
 
     costs = group("costs")
     return Problem(
@@ -85,4 +86,5 @@ def restored(data: dict[str, Any]) -> Problem:
         reflect=group("walls"),
         wrap=data["wrap"],
         features=group("features"),
+        discount=next(iter(group("discount")), 0.0),
     )

@@ -9,6 +9,8 @@ from deepbsde.results import SECONDS_IF_SLOW, USUAL_SECONDS
 # Below this share of paths with a reward, a probability is learned as a rare event. Above it the
 # control variate does better: its training is steadier, and its paths are shorter.
 _RARE = 0.03
+# An ordinary payoff counts as at least one in this many of the paths that earn it.
+_UNEVEN = 2.0
 # The default accuracy, and a looser one for an event that is less likely than _SMALL.
 _RTOL, _RTOL_IF_SMALL, _SMALL = 1e-3, 5e-3, 0.15
 # An event is unseen below this share of the paths. A mean is long, and has a default accuracy of
@@ -28,7 +30,12 @@ def can_be_rare(problem: Problem, pilot: Pilot) -> bool:
 def is_rare(problem: Problem, pilot: Pilot, share: float = _RARE) -> bool:
     """Whether E[S] comes from an event that less than `share` of the pilot's paths showed."""
     finished = pilot.cost[pilot.stop >= 0]
-    return can_be_rare(problem, pilot) and len(finished) > 0 and bool((finished > 0).mean() < share)
+    if not can_be_rare(problem, pilot) or not len(finished):
+        return False
+    # Rewards that are all positive may still be carried by a few paths, as under a high discount.
+    sizes = finished / (finished.max() or 1.0)
+    effective = _UNEVEN * sizes.mean() ** 2 / (float((sizes**2).mean()) or 1.0)
+    return bool(min((finished > 0).mean(), effective) < share)
 
 
 def is_unseen(problem: Problem, pilot: Pilot) -> bool:
@@ -39,6 +46,7 @@ def is_unseen(problem: Problem, pilot: Pilot) -> bool:
 def is_long(problem: Problem, pilot: Pilot) -> bool:
     """Whether the pilot's paths ran up a cost in one region, which few of them left."""
     is_steady = problem.has_running_cost and not problem.is_timed and not pilot.scales.growth
+    is_steady = is_steady and problem.functional.discount is None
     is_running = pilot.stop[pilot.states.number] < 0
     # Paths that leave at once, from a start near a stop, do not make the others' wait short.
     is_slow = pilot.steps[is_running].sum() > _LONG * pilot.steps.sum()

@@ -24,7 +24,7 @@ from deepbsde.problems.stops import Horizon, Stop
 _STOP_KEYS = ("where", "cost", "name")
 _OPTIONAL = (
     *("parameters", "drift", "potential", "sigma", "eps", "calculus"),
-    *("stop", "horizon", "reflect", "wrap", "features"),
+    *("stop", "horizon", "reflect", "wrap", "features", "discount"),
 )
 _KEYS = ("variables", *_OPTIONAL, "running_cost", "x0")
 
@@ -103,6 +103,7 @@ def _problem(root: Entry, overrides: Mapping[str, Any]) -> Problem:
             drift=drift,
             stop=[stop for pieces in stops for stop in pieces],
             running_cost=running_cost,
+            discount=reader.feature(fields["discount"]) if "discount" in fields else 0.0,
             horizon=horizon,
             reflect=[
                 level for item in _items(fields.get("reflect")) for level in reader.levels(item)
