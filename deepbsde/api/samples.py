@@ -75,6 +75,11 @@ def draw(
             f"{unfinished} of {count} paths did not stop within {seconds:g} s, or met a NaN, "
             "and the others alone would be a biased sample. Ask for fewer, or allow more time."
         )
+    if paths.has_faded.any():
+        raise DeepBSDEError(
+            "Some paths never stop, and only the discount ends them, so they have no time or exit "
+            "to show. Add a horizon."
+        )
     return samples_of(problem, paths)
 
 

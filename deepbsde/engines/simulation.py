@@ -42,6 +42,7 @@ class Scales:
     even_rate: float | None = None
     # The share of `rate` that the longest step must resolve, since enclosures see to the rest.
     rate_share: float = 1.0
+    fade: float = math.inf
 
     @property
     def step_rate(self) -> float:
@@ -120,7 +121,7 @@ class Simulation:
         tighter = 1e-2 / rtol
         far = scales.far * tighter**4 if scales.far >= FAR else scales.far
         shared = Scheme(method, 0, 0, quiet=scales.quiet, far=far, units=scales.units)
-        shared = replace(shared, integrand_noises=scales.integrand_noises)
+        shared = replace(shared, integrand_noises=scales.integrand_noises, fade=scales.fade)
         if method == "euler":
             dt = self.dt or min(rtol, 1e-2) * min(slowest, 4 * scales.boundary_time)
             return replace(shared, largest=dt, smallest=dt)

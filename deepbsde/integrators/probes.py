@@ -61,6 +61,8 @@ def first_times(problem: Problem, rng: np.random.Generator) -> tuple[float, floa
         reach = min(reach, first((function(moved, times) <= 0) & (level > 0)))
         if level > 0:
             reach = min(reach, float(straight.nan_to_num(math.inf, math.inf)) ** 2)
+    if (discount := problem.functional.discount) is not None:
+        change = min(change, first(where_inside(problem, discount, moved, times).abs() * times > 1))
     if not math.isfinite(min(reach, change)):
         if (problem.stop_at(x0) >= 0).all():
             raise InputError("x0: every start lies in a stop set, so no path would move")

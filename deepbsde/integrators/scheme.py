@@ -56,6 +56,7 @@ class Scheme:
         quiet: For each coordinate, the noise that it is measured against besides its own.
         integrand_noises: The same for each of the functional's integrals.
         far: A path has escaped when every stop's level is this many of its `units`.
+        fade: Paths whose log Λ has fallen this far play roulette, since they may never stop.
         is_even: Whether `largest` resolves the drift everywhere, so that it needs no enclosure.
     """
 
@@ -72,6 +73,7 @@ class Scheme:
     far: float = math.inf
     units: tuple[float, ...] = ()
     is_even: bool = False
+    fade: float = math.inf
 
     @property
     def is_adaptive(self) -> bool:

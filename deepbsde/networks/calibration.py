@@ -107,6 +107,11 @@ def _costs(network: ValueNetwork, problem: Problem, pilot: Pilot, x: Tensor, t: 
     if alpha > 0:
         # A control cuts a long wait short, at a price of a few times 1 / α.
         running = min(running, max(10 / alpha, float(f.abs().mean()) * pilot.reach))
-    means = torch.cat([network.cost_means, x.new_zeros(int(network.has_range))])
-    network.size.fill_(running + float(means.max() - means.min() + network.cost_spreads.max()) or 1)
+    # What is left of a cost that fades, or of one that is never reached, is 0.
+    may_vanish = network.has_range or problem.functional.discount is not None
+    means = torch.cat([network.cost_means, x.new_zeros(int(may_vanish))])
+    spread = max(network.cost_spreads.tolist(), default=0.0)
+    if problem.functional.discount is not None and len(network.cost_means):
+        means[-1] = float(pilot.cost.mean())
+    network.size.fill_(running + float(means.max() - means.min()) + spread or 1)
     network.head.matrix[0, -1] = 0.5 * float(f.mean().sign()) * running / float(network.size)

@@ -25,10 +25,15 @@ _WORK, _LEAST_STEPS = 0.4, 4000
 _FLOOR = 1e-12
 # How far it may rise. At a jump in σ the error is the root of the step, so there it stays lower.
 _HIGHEST_FLOOR, _HIGHEST_AT_A_JUMP = 1e-4, 1e-6
+# States are visited in proportion to this power of their Λ.
+VISITED_POWER = 1 / 3
 # Survivors recede if their levels grow by this factor over the last 15/16 of the pilot.
 _RECEDING, _LEAST_FAR = 3.0, 400.0
 # Paths that can escape teach a network out to this many of a coordinate's deviations.
 _RANGE = 3.0
+# The pilot drops a path whose log Λ has fallen by the first. If that ends more than a share of
+# them, later paths play roulette from the second on.
+_FADED, _ROULETTE, _MANY_FADED = 40.0, 5.0, 0.1
 
 
 @dataclass(frozen=True)
@@ -125,6 +130,8 @@ class _Run:
     def _record(self, segment: Segment, taken: int) -> None:
         alive, sound = self.alive, segment.stop != BLOWN_UP
         self.cost[alive.number] += np.exp(self.log_factor[alive.number]) * segment.cost
+        # Training needs states a good way beyond those that carry the answer.
+        share = np.exp(np.minimum(self.log_factor[alive.number], 0) * VISITED_POWER)
         self.log_factor[alive.number] += segment.log_factor
         self.stop[alive.number] = segment.stop
         if not sound.all() and taken < 100:
@@ -143,9 +150,10 @@ class _Run:
                 in_front &= wall(x, t) >= 0
             self.has_way_out = bool(in_front.any())
         steps = segment.end.steps - alive.steps
-        self.visits.append(Visits(alive, segment.elapsed, steps)[sound & (steps > 0)])
+        self.visits.append(Visits(alive, segment.elapsed * share, steps)[sound & (steps > 0)])
         # Paths on their way to infinity say nothing about the scales.
         going = (segment.stop == RUNNING) & (np.abs(segment.end.x).max(axis=1) < 1e60)
+        going &= (self.log_factor[alive.number] > -_FADED) | bool(self.problem.horizon)
         self.alive = segment.end[going]
         if going.any():
             self.levels.append((taken, float(np.median(segment.farthest[going]))))
@@ -178,22 +186,31 @@ class _Run:
         is_receding = last > _RECEDING * early and last > _LEAST_FAR
         return max(early, _LEAST_FAR) if is_receding else None
 
+    def _fade(self) -> float:
+        """Count the paths that have faded as gone, and say from where on later ones may be."""
+        if self.problem.horizon or not self.log_factor.any():
+            return math.inf
+        faded = (self.stop == RUNNING) & (self.log_factor < -2 * _ROULETTE)
+        self.stop[faded] = len(self.problem.levels)
+        return _ROULETTE if faded.mean() > _MANY_FADED else _FADED
+
     def _summary(self) -> Pilot:
         problem, rng, visits = self.problem, self.rng, Visits.join(self.visits)
-        far = self._escape_level()
+        far, fade = self._escape_level(), self._fade()
         weights = visits.elapsed if far is None else visits.early_elapsed
         found, boundaries = scales.measure(
             problem, visits, self.stop, (self.reach, self.change), weights, rng
         )
         found = found if far is None else replace(found, even_rate=None)
-        if not self.has_way_out and problem.levels and (problem.walls or not problem.horizon):
+        is_endless = not problem.horizon and problem.functional.discount is None
+        if not self.has_way_out and problem.levels and (problem.walls or is_endless):
             scales.require_way_out(problem, boundaries)
         extent = math.inf
         if far is not None or scales.is_heavy_tailed(visits, len(self.stop)):
             weights, found = visits.early_elapsed, replace(found, growth=1.0)
             extent = _RANGE if problem.can_escape else extent
         far = far or (FAR if problem.can_escape else math.inf)
-        found = replace(found, floor=self.floor, far=far, units=self.units)
+        found = replace(found, floor=self.floor, far=far, units=self.units, fade=fade)
         center, axes, spreads = scales.principal_axes(problem, visits, weights, rng)
         record = (visits.states, weights, visits.steps, visits.elapsed)
         outcomes, shape = (np.nan_to_num(self.cost), self.stop), (axes, center, spreads)

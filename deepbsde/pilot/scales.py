@@ -175,6 +175,9 @@ def measure(
     edge_rate = max(edge_rate, _SHARE_ON_A_LINE * rate) if is_line else rate
     boundary_time = min(boundary_time, 1 / edge_rate) if edge_rate else boundary_time
 
+    if (discount := problem.functional.discount) is not None:
+        decay = float(discount(*usual).abs().nanmean())
+        boundary_time = min(boundary_time, 1 / decay) if decay else boundary_time
     states, memory = (
         visits.drawn(weights, 4096, rng),
         min(duration, 10 / rate if rate else math.inf),

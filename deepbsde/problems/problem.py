@@ -108,7 +108,7 @@ class Problem:
         self.running_cost = structure.simplest_cost(tracer(cost))
 
         stops, horizon = checks.as_list(given["stop"]), given["horizon"]
-        if not stops and horizon is None:
+        if not stops and horizon is None and given["discount"] == 0:
             raise InputError("stop and horizon are both missing: nothing would end a path")
         self.levels: list[Function] = []
         # One cost for each level, then the horizon's.
@@ -243,7 +243,7 @@ class Problem:
     @property
     def can_escape(self) -> bool:
         """Whether a path that never stops has a cost, which is then 0."""
-        return self.horizon is None and not self.has_running_cost
+        return self.horizon is None and not self.has_running_cost and bool(self.levels)
 
     def wrapped(self, x: np.ndarray) -> np.ndarray:
         """States (n, dim) with their periodic coordinates in range."""

@@ -20,6 +20,7 @@ from deepbsde.threads import abandoned
 # A control moves the noise of the shortest step by at most this many deviations.
 _STRONGEST_PUSH = 3.0
 _ROUNDS = 8
+_NEGLIGIBLE, _STEPS_IF_FADING = 500.0, 32
 # A random start's V is compared with that of this many others.
 OTHER_STARTS = 64
 
@@ -55,6 +56,7 @@ class Refresh:
 class Outcomes(Rows):
     """Sums over each path. A path that was cut short has the stop RUNNING.
 
+    A path that `has_faded` lost at roulette, and has the stop of one that escaped.
     `log_factor` is log Λ and `log_weight` is log w. `martingale` is ∫ Λ Z·dW, and `driven` is
     ∫ Λ (F − u·Z) dt. `second_order` sums the terms of `Guide.second_order`; under control each is
     weighted by the path's running estimate of its own sample. `start_term` is what a random start
@@ -75,13 +77,14 @@ class Outcomes(Rows):
     rest: np.ndarray
     surprises: np.ndarray
     farthest: np.ndarray
+    has_faded: np.ndarray
     stop: np.ndarray
     end: np.ndarray
 
     @classmethod
     def empty(cls, n: int, kept: int = 0) -> "Outcomes":
         """Paths that have not started, with room for `kept` coordinates of their ends."""
-        columns = [*np.zeros((13, n)), np.full(n, RUNNING), np.zeros((n, kept))]
+        columns = [*np.zeros((14, n)), np.full(n, RUNNING), np.zeros((n, kept))]
         return cls(*columns)
 
     def needed(self, cost: np.ndarray) -> np.ndarray:
@@ -163,6 +166,15 @@ def roll_out(
     is_free = refresh is not None and not risk and observer is None and engine.takes_rounds
     slots = max(rows // _ROUNDS, 4 * engine.width) if is_free else rows
     sums = _Sums(numbers, guide, risk, rows, problem.dim * keep_ends)
+    # Under control a small Λ is made up for by the weight.
+    fade, rng = (
+        _NEGLIGIBLE if risk else engine.scheme.fade,
+        np.random.default_rng([key % 2**64, numbers.start]),
+    )
+    # A segment must not run far past the point at which a path would have faded.
+    longest = (
+        _STEPS_IF_FADING * engine.scheme.largest if engine.scheme.fade < math.inf else math.inf
+    )
     alive, waiting, spent = begin(problem, key, range(0)), numbers, 0.0
     while (len(alive) or waiting) and not limit.is_reached(spent):
         if waiting and len(alive) <= slots * 7 // 8:
@@ -175,7 +187,9 @@ def roll_out(
             alive = Paths.join([alive, new])
         reading = None
         if refresh is None:
-            segment = engine.advance(alive, key, engine.stride(len(alive)), spot_check=spot_check)
+            segment = engine.advance(
+                alive, key, engine.stride(len(alive)), longest, spot_check=spot_check
+            )
         elif guide and risk:
             segment, reading = steer(
                 engine, alive, key, refresh, guide.read(alive), risk, spot_check
@@ -196,6 +210,8 @@ def roll_out(
         idle = max(1.0, engine.width / len(alive))
         spent += costs.CALL + work(engine, guide, steps * idle, len(segment))
         going = sums.enter(segment, reading, limit.most_segments)
+        if engine.scheme.fade < math.inf:
+            going[going] = sums.survive(segment.end.number[going], fade, len(problem.levels), rng)
         if observer is not None:
             observer(segment)
         alive = segment.end if going.all() else segment.end[going]
@@ -259,6 +275,16 @@ class _Sums:
             later = self.guide.read(segment.end[cut]).value
             sums.rest[rows[cut]] = later * np.exp(sums.log_factor[rows[cut]])
         return going & ~cut
+
+    def survive(
+        self, numbers: np.ndarray, fade: float, escape: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Russian roulette, which lifts each Λ to exp(−fade) and keeps its mean."""
+        sums, rows = self.outcomes, numbers - self.first
+        lives = rng.random(len(rows)) < np.exp(sums.log_factor[rows] + fade)
+        sums.log_factor[rows] = np.maximum(sums.log_factor[rows], -fade)
+        sums.stop[rows[~lives]], sums.has_faded[rows[~lives]] = escape, 1.0
+        return lives
 
     def _factors(self, segment: Segment, rows: np.ndarray, last: np.ndarray) -> np.ndarray:
         """Λ at the start of each segment. `last` marks each path's last one."""

@@ -40,6 +40,8 @@ def summarise(problem: Problem, findings: Sequence[Finding]) -> Distribution:
         if finding.reading and (own := finding.reading.main.estimator.law(finding)):
             return own
     usable = [f for f in usable if f.reading and f.reading.main.estimator.has_endings]
+    # A path that faded might have ended anywhere.
+    usable = [f for f in usable if f.reading and not f.reading.main.faded]
     none = "No method ran paths that can tell this."
     outcomes = []
     for k in range(outcome_count(problem)):

@@ -36,6 +36,7 @@ class Tally:
         self.checked = self.checked_steps = self.surprises = 0.0
         # Paths that escaped; the stakes of those that came back; all stakes; their squares.
         self.escaped = self.returned = self.stakes = self.squared_stakes = 0.0
+        self.faded = 0.0
 
     def add(self, paths: Outcomes, *, checked: bool = False) -> None:
         estimator = self.estimator
@@ -44,8 +45,11 @@ class Tally:
         self.endings.add(paths, estimator.path_weights(paths))
         self.plain_squares += float(estimator.plain_square(paths, self.samples.mean).sum())
         self.count_steps(paths, checked)
+        self.faded += float(paths.has_faded.sum())
         if self.problem.can_escape:
-            self.escaped += float((paths.stop == len(self.problem.levels)).sum())
+            self.escaped += float(
+                ((paths.stop == len(self.problem.levels)) > paths.has_faded).sum()
+            )
             stakes = abs(estimator.raw(paths) - estimator.raw(replace(paths, cost=0 * paths.cost)))
             self.returned += float(stakes[paths.farthest > math.sqrt(self.far)].sum())
             self.stakes += float(stakes.sum())

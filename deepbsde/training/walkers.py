@@ -10,7 +10,7 @@ from deepbsde.engines.engine import Engine
 from deepbsde.integrators.segments import BLOWN_UP, RUNNING, Paths, Rows, Segment
 from deepbsde.networks.model import Model, dots
 from deepbsde.networks.targets import HOPELESS
-from deepbsde.pilot.pilot import Pilot
+from deepbsde.pilot.pilot import VISITED_POWER, Pilot
 from deepbsde.rollouts.single import Refresh, steer
 
 _FEW_ROUNDS, _MANY_ROUNDS = 4, 64
@@ -89,6 +89,8 @@ def walk(
         sound = (segment.stop != BLOWN_UP) & ~(value > hopeless + HOPELESS)
         records.append(record if sound.all() else record[sound])
         ended = (segment.stop != RUNNING) | (value > hopeless) | model.is_beyond_range(segment.end)
+        if not sampling.controlled and segment.log_factor.any():
+            ended |= rng.random(len(segment)) > np.exp(segment.log_factor * VISITED_POWER)
         walkers = _restart(sampling, model, segment.end, ended, rng)
     return Record.join(records), walkers
 

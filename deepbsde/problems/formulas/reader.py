@@ -85,7 +85,7 @@ def _problem(root: Entry, overrides: Mapping[str, Any]) -> Problem:
         reader.require_finite(fields["running_cost"], running_cost)
     stops = reader.stops(fields["stop"]) if "stop" in fields else []
     horizon = reader.horizon(fields["horizon"]) if "horizon" in fields else None
-    if not stops and horizon is None:
+    if not stops and horizon is None and "discount" not in fields:
         raise root.error("stop and horizon are both missing: nothing would end a path")
     if "running_cost" not in fields and not reader.has_cost:
         raise root.error(
