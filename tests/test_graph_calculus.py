@@ -14,13 +14,14 @@ from deepbsde.graphs.operations import COMPARISONS, OPERATIONS, UNARY
 from deepbsde.graphs.tensors import Program
 from deepbsde.lanes.builder import WIDTH
 
+TAILS = ("expm1", "log1p", "sigmoid", "softplus")
 BINARY = ("add", "sub", "mul", "div", "max", "min", "atan2", "pow", *COMPARISONS[:4])
 
 
 def random_node(rng, depth):
     if not depth:
         return graph.coordinate(int(rng.integers(2))) * rng.normal() + rng.normal()
-    op = rng.choice([*UNARY, "square", "floor", "neg", "inverse", "select", *BINARY])
+    op = rng.choice([*UNARY, *TAILS, "square", "floor", "neg", "inverse", "select", *BINARY])
     a, b = (random_node(rng, int(rng.integers(depth))) for _ in range(2))
     if op == "select":
         return apply(op, apply("<", random_node(rng, 0), constant(0)), a, b)
@@ -77,6 +78,8 @@ SYMBOLIC = {
     **{"add": A + B, "sub": A - B, "mul": A * B, "div": A / B, "neg": -A, "pow": A**B},
     **{"square": A**2, "inverse": 1 / A, "abs": abs(A), "atan2": sympy.atan2(A, B)},
     **{"max": sympy.Max(A, B), "min": sympy.Min(A, B)},
+    **{"expm1": sympy.exp(A) - 1, "log1p": sympy.log(1 + A)},
+    **{"sigmoid": 1 / (1 + sympy.exp(-A)), "softplus": sympy.log(1 + sympy.exp(A))},
     "select": sympy.Piecewise((C, sympy.Eq(A, 0)), (B, True)),
 }
 
@@ -96,7 +99,7 @@ def test_a_slope_is_sympy_s(op):
 EDGES = [0.0, 1.0, -1.0, 2.0, -3.0, 0.5, 1e-300, 1e-9, -1e-9, 700.0, -700.0, 800.0, -800.0, np.nan]
 
 
-@pytest.mark.parametrize("op", [*UNARY, "floor", "atan2", "pow"])
+@pytest.mark.parametrize("op", [*UNARY, *TAILS, "floor", "atan2", "pow"])
 def test_a_function_in_lanes_is_numpy_s(op):
     rng, count = np.random.default_rng(0), 1 + (op in ("atan2", "pow"))
     x = rng.normal(size=(3 * WIDTH, 2)) * 10 ** rng.uniform(-3, 2, (3 * WIDTH, 2))

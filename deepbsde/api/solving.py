@@ -5,6 +5,7 @@ import warnings
 from datetime import timedelta
 from typing import Any
 
+import torch
 from torch import nn
 
 from deepbsde.api.solution import Solution, with_model, without_training
@@ -52,13 +53,15 @@ def solve(
     if max_seconds is not None:
         limit = timedelta(seconds=min(require_number("max_seconds", max_seconds, above=0), 1e9))
     rtol = None if rtol is None else require_number("rtol", rtol, above=0)
-    learner = prepare(blank, training or Training(), rtol, network)
-    if isinstance(learner, str):
-        warnings.warn(learner, stacklevel=2)
-        return blank
-    callbacks = [Narrator()] if progress else []
-    fit(learner, make_trainer(max_steps=steps, max_time=limit, callbacks=callbacks))
-    return conclude(blank, learner)
+    # Training needs gradients, whatever mode the caller is in.
+    with torch.inference_mode(False), torch.enable_grad():
+        learner = prepare(blank, training or Training(), rtol, network)
+        if isinstance(learner, str):
+            warnings.warn(learner, stacklevel=2)
+            return blank
+        callbacks = [Narrator()] if progress else []
+        fit(learner, make_trainer(max_steps=steps, max_time=limit, callbacks=callbacks))
+        return conclude(blank, learner)
 
 
 def prepare(

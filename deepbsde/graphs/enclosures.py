@@ -28,7 +28,8 @@ _SHIFT_SHARE = 1 / 16
 # Functions that never fall, each with the ends of its domain. `_FALLING` are their opposites.
 _RISING: dict[str, tuple[float | None, float | None]] = {
     **dict.fromkeys(("exp", "atan", "sinh", "tanh", "asinh", "erf", "erfc"), (None, None)),
-    **dict.fromkeys(("sign", "floor"), (None, None)),
+    **dict.fromkeys(("sign", "floor", "expm1", "sigmoid", "softplus"), (None, None)),
+    "log1p": (-1 + 1e-15, None),
     **dict.fromkeys(("asin", "acos"), (-1.0, 1.0)),
     "atanh": (-1 + 1e-15, 1 - 1e-15),
     "acosh": (1.0, None),

@@ -248,6 +248,9 @@ def _simplified(op: str, a: Node, b: Node) -> Node | None:
         return apply("mul", apply("div", constant(1), b), a)
     if op == "abs" and a.op in ("abs", "square", "sqrt", "exp"):
         return a
+    # The sigmoid underflows long before its logarithm is large.
+    if op == "log" and a.op == "sigmoid":
+        return -apply("softplus", -a.args[0])
     if op == "pow" and b.number is not None:
         return _power(a, b.number)
     return _product(a, b) if op == "mul" else None

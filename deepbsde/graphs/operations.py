@@ -55,6 +55,8 @@ UNARY = (*_IN_LANES, *_FROM_LIBRARY, "sqrt", "abs", "sign")
 ARITHMETIC = ("add", "sub", "mul", "div")
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 JUMPS = (*COMPARISONS, "sign", "floor", "select")
+# Operations whose slope may jump. Those that jump themselves are among them.
+KINKS = frozenset({*JUMPS, "abs", "max", "min", "largest", "atan2"})
 
 OPERATIONS = {
     "add": _both(operator.add),
@@ -73,6 +75,10 @@ OPERATIONS = {
     "min": Operation(torch.minimum, lambda a, b: _where((a < b) | (a != a), a, b)),
     "atan2": Operation(torch.atan2, maths.atan2),
     "floor": Operation(torch.floor, maths.floor),
+    "expm1": Operation(torch.expm1, maths.expm1),
+    "log1p": Operation(torch.log1p, maths.log1p),
+    "sigmoid": Operation(torch.sigmoid, maths.sigmoid),
+    "softplus": Operation(lambda a: -torch.nn.functional.logsigmoid(-a), maths.softplus),
     "select": Operation(
         lambda c, a, b: torch.where(c != 0, a, b), lambda c, a, b: _where(c != 0, a, b)
     ),

@@ -88,6 +88,20 @@ def log(x: Lane) -> Lane:
     return where((x > 0) & (x < math.inf), log_of_positive(x), edge)
 
 
+def log1p(x: Lane) -> Lane:
+    # The ratio undoes the rounding of 1 + x.
+    where, rounded = x.builder.where, 1 + x
+    return where((rounded == 1) | (x == math.inf), x, log(rounded) * (x / (rounded - 1)))
+
+
+def sigmoid(x: Lane) -> Lane:
+    return 1 / (1 + exp(-x))
+
+
+def softplus(x: Lane) -> Lane:
+    return at_least(x, 0.0) + log1p(exp(-abs(x)))
+
+
 def _sine(x: Lane, half_turns: float) -> Lane:
     """sin(x + π half_turns)."""
     n = floor(x * (1 / math.pi) + (0.5 + half_turns))

@@ -3,7 +3,7 @@
 import inspect
 import numbers
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from deepbsde.problems.functions import (
     Native,
     value_and_gradient,
 )
-from deepbsde.problems.tracing import Untraceable, trace
+from deepbsde.problems.tracing import Untraceable, check_slopes, trace
 
 Shape = tuple[int, ...]
 
@@ -30,7 +30,8 @@ Shape = tuple[int, ...]
 class PythonFunction:
     """A user's function, made to take and give float64, and to take the time or leave it.
 
-    Its result for one state has `shape`, and is handed on flat.
+    Its result for one state has `shape`, and is handed on flat. It gets copies of its
+    arguments, so it may write to them. `differentiated` says that its gradient is used too.
     """
 
     key: str
@@ -38,11 +39,16 @@ class PythonFunction:
     timed: bool
     dtype: torch.dtype
     shape: Shape
+    differentiated: bool = False
 
     def __call__(self, x: Tensor, t: Tensor | None = None) -> Tensor:
         times = [x.new_zeros(x.shape[0]) if t is None else t] if self.timed else []
-        value = self.function(*(a.to(self.dtype) for a in (x.contiguous(), *times))).to(x.dtype)
+        value = self.function(*_copies([x, *times], self.dtype)).to(x.dtype)
         return value.reshape(x.shape[0], *([int(np.prod(self.shape))] if self.shape else []))
+
+
+def _copies(arguments: list[Tensor], dtype: torch.dtype) -> list[Tensor]:
+    return [a.to(dtype, copy=True, memory_format=torch.contiguous_format) for a in arguments]
 
 
 def takes_time(function: Any) -> bool:
@@ -104,7 +110,7 @@ def as_cost(key: str, cost: Any, x0: np.ndarray, *, finite: bool) -> Function:
 def differentiable(key: str, function: Any, x0: np.ndarray) -> Function:
     """Check a scalar function whose gradient the engines need."""
     function = checked(key, function, x0)
-    if isinstance(function, Native):
+    if not isinstance(function, PythonFunction):
         return function
     try:
         with torch.inference_mode(False), torch.enable_grad():
@@ -120,15 +126,15 @@ def differentiable(key: str, function: Any, x0: np.ndarray) -> Function:
             + ". For the set x <= 2, return x - 2."
             * key.startswith(("stop", "reflect"))
         )
-    return function
+    return replace(function, differentiated=True)
 
 
 def _call(function: Function, arguments: list[Tensor]) -> tuple[Any, torch.dtype]:
     # Modules and closures made with torch's defaults hold float32 weights.
     try:
-        return function(*arguments), torch.float64
+        return function(*_copies(arguments, torch.float64)), torch.float64
     except RuntimeError:
-        return function(*(argument.float() for argument in arguments)), torch.float32
+        return function(*_copies(arguments, torch.float32)), torch.float32
 
 
 @dataclass
@@ -162,16 +168,22 @@ class Tracer:
             wanted, got = function(x, t).nan_to_num(), formula(x, t).nan_to_num()
             # A closure may work in float32 inside, whatever it takes and gives.
             slack = 1e-5 * wanted.abs().mean() + 1e-4 * wanted.abs()
-            if ((got - wanted).abs() > slack).any() or self._has_changed(function, formula):
+            if ((got - wanted).abs() > slack).any() or self._has_changed(function, formula, x, t):
                 found.append(function.key)
         return found
 
-    def _has_changed(self, function: PythonFunction, formula: Formula) -> bool:
+    def _has_changed(
+        self, function: PythonFunction, formula: Formula, x: Tensor, t: Tensor
+    ) -> bool:
         """A new trace shows a change that is too narrow or too small for any sample."""
         try:
-            return as_formula(function, self.points).output != formula.output
+            if as_formula(function, self.points).output != formula.output:
+                return True
+            if function.differentiated and isinstance(formula.output, Node):
+                check_slopes(function, formula.output, x, t)
         except Untraceable:
             return True
+        return False
 
     def warn(self) -> None:
         if key := next(iter(self.obstacles), None):
@@ -184,6 +196,9 @@ class Tracer:
 
 def as_formula(function: PythonFunction, points: Tensor) -> Formula:
     """Raises `Untraceable`."""
-    nodes = trace(function, points, points.new_zeros(len(points)))
+    times = points.new_zeros(len(points))
+    nodes = trace(function, points, times)
+    if function.differentiated:
+        check_slopes(function, nodes.item(), points, times)
     output: Node | Assembly = Assembly.of(nodes.tolist()) if function.shape else nodes.item()
     return Formula(output)

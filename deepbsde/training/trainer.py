@@ -5,12 +5,14 @@ import logging
 import math
 import os
 import signal
+import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import lightning
+import torch
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities import rank_zero_only
 
@@ -62,11 +64,14 @@ class Narrator(lightning.Callback):
 
 def fit(learner: Learner, trainer: lightning.Trainer, checkpoint: Path | None = None) -> None:
     """Train until the schedule or one of the trainer's limits ends it."""
-    per_epoch = _steps_per_epoch(len(learner.train_dataloader()), trainer.limit_train_batches)
+    loader = learner.train_dataloader()
+    # A loader without a generator of its own draws from the global one in each epoch.
+    loader.generator = loader.generator or torch.Generator()
+    per_epoch = _steps_per_epoch(len(loader), trainer.limit_train_batches)
     limits = (trainer.max_steps, (trainer.max_epochs or -1) * per_epoch)
     learner.schedule.limit = min((limit for limit in limits if limit > 0), default=math.inf)
     with _quiet(), serial_torch(), _as_rank(trainer.global_rank), _keyboard_interrupts():
-        trainer.fit(learner, ckpt_path=checkpoint)
+        trainer.fit(learner, loader, ckpt_path=checkpoint)
     learner.keep_best()
 
 
@@ -80,6 +85,32 @@ def _steps_per_epoch(most: int, limit: float) -> int:
     return steps
 
 
+def _shared(change: Callable[..., Any]) -> Callable[..., Any]:
+    """Make a change of the whole process safe for threads: the first in makes it, the last undoes.
+
+    Otherwise a thread that came second would put back what the first had set.
+    """
+    lock, undo, users = threading.Lock(), contextlib.ExitStack(), 0
+
+    @contextlib.contextmanager
+    def shared(*args: Any) -> Iterator[None]:
+        nonlocal users
+        with lock:
+            if not users:
+                undo.enter_context(change(*args))
+            users += 1
+        try:
+            yield
+        finally:
+            with lock:
+                users -= 1
+                if not users:
+                    undo.close()
+
+    return shared
+
+
+@_shared
 @contextlib.contextmanager
 def _as_rank(rank: int) -> Iterator[None]:
     """Lightning's loggers write on rank 0 only, and guess the rank from SLURM_PROCID or RANK."""
@@ -104,6 +135,7 @@ def _keyboard_interrupts() -> Iterator[None]:
         raise stop.__context__ from None
 
 
+@_shared
 @contextlib.contextmanager
 def _quiet() -> Iterator[None]:
     """Hold back Lightning's banners, and its hints about data loaders, which carry no data here."""

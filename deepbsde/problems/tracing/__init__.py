@@ -4,10 +4,12 @@ The function runs on real tensors, and each entry that depends on the state has 
 
     tracer → recorder (each torch operation) → pointwise, reductions, moves → values → graph
 
-`symbolic` keeps the twins, and `escapes` stops numbers from leaving torch unseen.
+`symbolic` keeps the twins, `escapes` stops numbers from leaving torch unseen, and `slopes` checks
+the gradient.
 """
 
+from deepbsde.problems.tracing.slopes import check_slopes
 from deepbsde.problems.tracing.tracer import trace
 from deepbsde.problems.tracing.values import Untraceable
 
-__all__ = ["Untraceable", "trace"]
+__all__ = ["Untraceable", "check_slopes", "trace"]

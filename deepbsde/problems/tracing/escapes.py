@@ -58,7 +58,7 @@ class Escapes(TorchFunctionMode):
             if self._any_symbolic([part for part in parts if isinstance(part, list)]):
                 return TAKES_NUMBER
         # This mode is off while one of its own calls runs, so it would not see that code.
-        if name in ("grad", "backward") and _has_custom_backward(args):
+        if name in ("grad", "backward") and has_custom_backward(args):
             return "it differentiates a custom autograd.Function"
         return None
 
@@ -66,7 +66,7 @@ class Escapes(TorchFunctionMode):
         return any(map(self.symbolic.is_symbolic, tensors_in(args)))
 
 
-def _has_custom_backward(args: list[Any]) -> bool:
+def has_custom_backward(args: list[Any]) -> bool:
     pending: list[Any] = [tensor.grad_fn for tensor in tensors_in(args)]
     seen = set()
     while pending:

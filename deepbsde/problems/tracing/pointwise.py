@@ -10,14 +10,13 @@ from functools import partial
 from deepbsde.graphs.operations import UNARY
 from deepbsde.problems.tracing.values import Operand, Value, apply, logical, select
 
-# Below this, three terms of the series of log(1 + a) lose less than the sum 1 + a does.
-_SERIES = 1e-4
 # Hendrycks and Gimpel (2016), section 2.
 _GELU_CUBIC = 0.044715
 _ZERO = Value(0.0)
 
 exp, log, sqrt, tanh, floor = (partial(apply, op) for op in ("exp", "log", "sqrt", "tanh", "floor"))
 maximum, minimum, equal = (partial(apply, op) for op in ("max", "min", "=="))
+_expm1, _sigmoid, _log1pexp = (partial(apply, op) for op in ("expm1", "sigmoid", "softplus"))
 both, either = partial(logical, "mul"), partial(logical, "max")
 
 
@@ -49,24 +48,12 @@ def _clamp(a: Value, low: Operand | None = None, high: Operand | None = None) ->
     return a if high is None else minimum(a, high)
 
 
-def _expm1(a: Value) -> Value:
-    return tanh(a / 2) * (exp(a) + 1)
-
-
-def _log1p(a: Value) -> Value:
-    return select(abs(a) < _SERIES, a * (1 - a * (0.5 - a / 3)), log(1 + a))
-
-
-def _sigmoid(a: Value) -> Value:
-    return 0.5 + 0.5 * tanh(a / 2)
-
-
 def _softplus(a: Value, beta: Value, threshold: Value) -> Value:
-    return select(beta * a > threshold, a, _log1p(exp(minimum(beta * a, threshold))) / beta)
+    return select(beta * a > threshold, a, _log1pexp(beta * a) / beta)
 
 
 def _logaddexp(a: Value, b: Value) -> Value:
-    return maximum(a, b) + _log1p(exp(-abs(a - b)))
+    return maximum(a, b) + _log1pexp(-abs(a - b))
 
 
 def _elu(a: Value, alpha: Value, scale: Operand = 1.0, input_scale: Operand = 1.0) -> Value:
@@ -97,7 +84,7 @@ def _elu_backward(
 
 
 _COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
-_SAME_NAME = (*UNARY, "neg", "mul", "pow", "atan2", "floor")
+_SAME_NAME = (*UNARY, "neg", "mul", "pow", "atan2", "floor", "expm1", "log1p", "sigmoid")
 
 _LOGIC: dict[str, Callable[..., Value]] = {
     "and": both,
@@ -125,8 +112,6 @@ POINTWISE: dict[str, Callable[..., Value]] = {
     "hypot": lambda a, b: sqrt(a**2 + b**2),
     "sgn": partial(apply, "sign"),
     "exp2": lambda a: exp(math.log(2) * a),
-    "expm1": _expm1,
-    "log1p": _log1p,
     "log2": lambda a: log(a) / math.log(2),
     "log10": lambda a: log(a) / math.log(10),
     "logaddexp": _logaddexp,
@@ -157,15 +142,15 @@ POINTWISE: dict[str, Callable[..., Value]] = {
     "threshold": lambda a, threshold, value: select(apply("<=", a, threshold), value, a),
     "elu": _elu,
     "celu": lambda a, alpha: _elu(a, alpha, 1.0, 1 / alpha),
-    "sigmoid": _sigmoid,
     "softplus": _softplus,
-    "log_sigmoid_forward": lambda a: -_logaddexp(_ZERO, -a),
+    "log_sigmoid_forward": lambda a: -_log1pexp(-a),
     "silu": lambda a: a * _sigmoid(a),
-    "mish": lambda a: a * tanh(_logaddexp(_ZERO, a)),
+    "mish": lambda a: a * tanh(_log1pexp(a)),
     "gelu": _gelu,
     "tanh_backward": lambda grad, y: grad * (1 - y**2),
     "sigmoid_backward": lambda grad, y: grad * y * (1 - y),
-    "silu_backward": lambda grad, a: grad * _sigmoid(a) * (1 + a * (1 - _sigmoid(a))),
+    "log_sigmoid_backward": lambda grad, a, _: grad * _sigmoid(-a),
+    "silu_backward": lambda grad, a: grad * _sigmoid(a) * (1 + a * _sigmoid(-a)),
     "softplus_backward": lambda grad, a, beta, threshold: (
         grad * select(beta * a > threshold, 1, _sigmoid(beta * a))
     ),
