@@ -5,7 +5,11 @@ import ctypes
 import functools
 import hashlib
 import os
+import subprocess
+import sys
+import tempfile
 import threading
+from concurrent.futures import CancelledError
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +17,17 @@ import llvmlite.binding as llvm
 import numpy as np
 
 from deepbsde.files import write_atomically
+from deepbsde.lanes import compiler
 from deepbsde.lanes.builder import Builder
+from deepbsde.threads import abandoned
 
 _LOCK = threading.Lock()
 _DIGEST_BYTES = 32
-# Longer code is mostly a formula that was written out, and would take minutes to optimise fully.
-_LONGEST_OPTIMISED = 3_000_000
+# Code of this many characters compiles in about a second, during which signals have to wait.
+_LONGEST_IN_PROCESS = 600_000
+_POLL_SECONDS = 0.1
+# How ELF and Mach-O begin. Anything else has been mixed with what some start-up script printed.
+_OBJECT_MARKS = (b"\x7fELF", b"\xcf\xfa\xed\xfe")
 
 
 class Routine:
@@ -51,29 +60,14 @@ def _address(array: np.ndarray) -> int:
 
 
 @functools.cache
-def _processor() -> tuple[str, str, str]:
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    try:
-        features = llvm.get_host_cpu_features().flatten()
-    except RuntimeError:
-        features = ""
-    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
-
-
-def _target(effort: int) -> Any:
-    triple, name, features = _processor()
-    target = llvm.Target.from_triple(triple)
-    return target.create_target_machine(name, features, opt=effort, jit=True)
-
-
-@functools.cache
 def _load(text: str) -> tuple[Any, Any]:
     """The function, and the engine that owns its memory."""
     # The text is all that goes into the code, so no edit to the package can leave it stale.
-    key = hashlib.sha256(f"{_processor()}{llvm.llvm_version_info}{text}".encode()).hexdigest()
+    key = hashlib.sha256(
+        f"{compiler.processor()}{llvm.llvm_version_info}{text}".encode()
+    ).hexdigest()
     code = _cached(key[:32], text)
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target(0))
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), compiler.target_machine(0))
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     return ctypes.CFUNCTYPE(None, ctypes.c_void_p)(engine.get_function_address("run")), engine
@@ -95,12 +89,36 @@ def _cached(key: str, text: str) -> bytes:
 
 
 def _compile(text: str) -> bytes:
-    effort = 2 if len(text) < _LONGEST_OPTIMISED else 0
-    target, module = _target(effort), llvm.parse_assembly(text)
-    module.triple, module.data_layout = _processor()[0], str(target.target_data)
-    module.verify()
-    options = llvm.create_pipeline_tuning_options(speed_level=min(effort, 1))
-    options.loop_unrolling = options.loop_vectorization = options.slp_vectorization = False
-    passes = llvm.create_pass_builder(target, options)
-    passes.getModulePassManager().run(module, passes)
-    return target.emit_object(module)
+    is_long = len(text) > _LONGEST_IN_PROCESS and not getattr(sys, "frozen", False)
+    return (is_long and _in_child(text)) or compiler.machine_code(text)
+
+
+def _in_child(text: str) -> bytes | None:
+    """Compile in a process that an interrupt can end. None if that does not work here.
+
+    LLVM cannot be interrupted, and a thread left inside it would crash when Python exits.
+    """
+    try:
+        with tempfile.TemporaryFile() as source:
+            source.write(text.encode())
+            source.seek(0)
+            child = subprocess.Popen(
+                [sys.executable or "", compiler.__file__],
+                stdin=source,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.DEVNULL,
+                # Whether Ctrl-C ends the work is for this process to decide.
+                start_new_session=True,
+            )
+    except OSError:
+        return None
+    with child:
+        try:
+            while not abandoned():
+                with contextlib.suppress(subprocess.TimeoutExpired):
+                    code, _ = child.communicate(timeout=_POLL_SECONDS)
+                    is_whole = child.returncode == 0 and code.startswith(_OBJECT_MARKS)
+                    return code if is_whole else None
+            raise CancelledError
+        finally:
+            child.kill()
