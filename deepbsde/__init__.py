@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from deepbsde.engines.simulation import Simulation
     from deepbsde.errors import DeepBSDEError, DivergenceError, InputError
     from deepbsde.problems.catalogue import built_in, load_problem
+    from deepbsde.problems.interpolation import interp, spline
     from deepbsde.problems.problem import Problem
     from deepbsde.problems.stops import Horizon, InsideBall, OutsideBall, Stop
     from deepbsde.reports.plots import plot_control, plot_exits, plot_paths, plot_times, plot_value
@@ -40,6 +41,7 @@ __all__ = [
     "Survival",
     "Training",
     "built_in",
+    "interp",
     "load",
     "load_problem",
     "plot_control",
@@ -48,6 +50,7 @@ __all__ = [
     "plot_times",
     "plot_value",
     "solve",
+    "spline",
     "without_training",
 ]
 
@@ -57,6 +60,7 @@ _MODULES = (
     "results",
     "training.settings",
     "problems.stops",
+    "problems.interpolation",
     "problems.problem",
     "problems.catalogue",
     "api.solution",

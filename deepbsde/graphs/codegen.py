@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from deepbsde.graphs.graph import Assembly, Index, Node, Run, Term, constant, in_order, positions
-from deepbsde.graphs.operations import OPERATIONS
+from deepbsde.graphs.operations import OPERATIONS, operation
 from deepbsde.lanes.builder import Builder, Lane, Memory
 from deepbsde.lanes.vectors import Vector
 
@@ -157,8 +157,8 @@ class _Writer:
         place.names.update((node, total[0]) for node, total in zip(nodes, totals, strict=True))
 
     def expression(self, node: Node, place: _Place) -> Lane:
-        if node.op in OPERATIONS:
-            return OPERATIONS[node.op].lanes(*(place.names[arg] for arg in node.args))
+        if node.args:
+            return operation(node.op).lanes(*(place.names[arg] for arg in node.args))
         if node.op == "input":
             return self.inputs[node.data]
         if node.is_constant:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 
 from deepbsde.graphs.graph import STATE_LEAVES, Node, Term, apply, constant, in_order, reduce
+from deepbsde.graphs.operations import Lookup
 
 # Compiled code recomputes a term to see whether it is the largest, and may round it differently.
 _TIE = 1e-13
@@ -75,6 +76,8 @@ def partial(node: Node, position: int) -> Node:
     if node.op == "largest":
         winners = apply(">=", node.args[0], node - _TIE * abs(node))
         return winners * apply("inverse", reduce("sum", winners, node.data))
+    if isinstance(node.op, Lookup):
+        return constant(0) if node.op.slope is None else apply(node.op.slope, *node.args)
     slope = _SLOPES[node.op][position](node, *node.args) if node.op in _SLOPES else 0
     return slope if isinstance(slope, Node) else constant(slope)
 

@@ -18,7 +18,7 @@ import numpy as np
 from deepbsde.graphs import graph
 from deepbsde.graphs.derivatives import partial
 from deepbsde.graphs.graph import STATE_LEAVES, Node, apply, constant, in_order, reduce
-from deepbsde.graphs.operations import COMPARISONS
+from deepbsde.graphs.operations import COMPARISONS, Lookup
 
 _HUGE = 1e100
 # A denominator that may vanish together with its numerator is taken to fall only this far.
@@ -188,6 +188,8 @@ class _Encloser:
 
     def _bounds(self, node: Node, a: Range, *others: Range) -> tuple[Node, Node]:
         op, b = node.op, others[0] if others else a
+        if isinstance(op, Lookup):
+            return _table(op, a.low, a.high)
         if op in _RISING:
             return _monotone(op, a.low, a.high)
         if op in COMPARISONS:
@@ -260,7 +262,10 @@ class _Encloser:
     def _power(self, base: Range, exponent: Range) -> tuple[Node, Node]:
         power = exponent.value.number
         if power is None:
-            return self.of(apply("exp", exponent.value * apply("log", abs(base.value))))[1:3]
+            size = self.of(apply("exp", exponent.value * apply("log", abs(base.value))))
+            # A negative base has a power where the exponent is whole, and it may be negative.
+            may_be_negative = apply("<", base.low, constant(0))
+            return apply("select", may_be_negative, -size.high, size.low), size.high
         if power % 2 == 1:
             ends = base.low, base.high
         elif power % 2 == 0:
@@ -279,6 +284,13 @@ def _monotone(op: str, low: Node, high: Node) -> tuple[Node, Node]:
         low, high = _min(low, constant(last)), _min(high, constant(last))
     ends = apply(op, low), apply(op, high)
     return ends[::-1] if op in _FALLING else ends
+
+
+def _table(op: Lookup, low: Node, high: Node) -> tuple[Node, Node]:
+    """Exact bounds: a table's extremes lie at the ends of the range, or where it turns."""
+    ends = apply(op, low), apply(op, high)
+    trough, peak = (apply(Lookup(name, op.table), low, high) for name in ("trough", "peak"))
+    return _min(*ends, -trough), _max(*ends, peak)
 
 
 def _product(a: Range, low: Node, high: Node) -> tuple[Node, Node]:

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 
 from deepbsde.errors import InputError
-from deepbsde.graphs.operations import OPERATIONS
+from deepbsde.graphs.operations import Lookup, operation
 
 # Terms of one sum, or pairs of a double sum.
 MOST_TERMS = 1_000_000
@@ -55,7 +55,7 @@ class Node:
     constant: an array with one axis for each index. coordinate: a position in x.
     element: the runs of positions along one index. gather: a position for each term, as bytes.
     input: the name of a number. beside: the name of a vector, and the leaf whose positions it is
-    read at. sum, largest: the index that is reduced.
+    read at. sum, largest: the index that is reduced. A `Lookup`: its table.
     """
 
     op: str
@@ -221,12 +221,13 @@ def apply(op: str, *args: Node) -> Node:
     indices = joint_indices(args)
     if all(arg.is_constant for arg in args):
         values = [torch.from_numpy(aligned(arg, indices)) for arg in args]
-        return constant(OPERATIONS[op].torch(*values).numpy(), indices)
+        return constant(operation(op).torch(*values).numpy(), indices)
     if op == "select" and args[0].number is not None:
         return args[1] if args[0].number else args[2]
     if op in ("add", "mul") and args[1].is_constant:
         args = args[::-1]
-    return _simplified(op, args[0], args[-1]) or _node(op, args, None, indices, _degree(op, args))
+    table = op.table if isinstance(op, Lookup) else None
+    return _simplified(op, args[0], args[-1]) or _node(op, args, table, indices, _degree(op, args))
 
 
 def _simplified(op: str, a: Node, b: Node) -> Node | None:
@@ -339,13 +340,15 @@ def uses_state(roots: Iterable[Node]) -> bool:
     return any(node.op in STATE_LEAVES for node in in_order(roots))
 
 
+def with_args(node: Node, args: Sequence[Node]) -> Node:
+    """The operation of `node` on other arguments."""
+    return reduce(node.op, args[0], node.data) if node.is_reduction else apply(node.op, *args)
+
+
 def rewritten(roots: Sequence[Node], change: Callable[[Node], Node]) -> list[Node]:
     """`roots` with `change` applied to every node, from the leaves up."""
     new: dict[Node, Node] = {}
     for node in in_order(roots):
         args = [new[arg] for arg in node.args]
-        if node.is_reduction:
-            new[node] = change(reduce(node.op, args[0], node.data))
-        else:
-            new[node] = change(apply(node.op, *args) if args else node)
+        new[node] = change(with_args(node, args) if args else node)
     return [new[root] for root in roots]

@@ -1,9 +1,12 @@
 """Sums that leave out some terms, such as those over pairs of particles."""
 
+import operator
+
 import numpy as np
 
 from deepbsde.graphs import graph
 from deepbsde.graphs.graph import STATE_LEAVES, Index, Node, apply, constant, in_order
+from deepbsde.graphs.terms import paired, terms_along
 
 
 def masked(op: str, body: Node, over: list[Index], kept: Node) -> Node:
@@ -25,14 +28,34 @@ def masked(op: str, body: Node, over: list[Index], kept: Node) -> Node:
         if is_flat:
             flat = Index(indices[0].depth, len(terms[0]))
             return graph.reduce(op, reindexed(body, indices, terms, (flat,)), flat)
-        # An outer index keeps the shape, so a term that is left out repeats one that is not.
-        grids = zip(np.indices(mask.shape), terms, strict=True)
-        stand_ins = tuple(np.where(mask, grid, term[0]) for grid, term in grids)
-        body, kept = reindexed(body, indices, stand_ins, indices), constant(mask, indices)
+        body, kept = _with_stand_ins(body, indices, mask), constant(mask, indices)
     total = kept * body if op == "sum" else apply("select", kept, body, constant(-1e300))
     for index in reversed(over):
         total = graph.reduce(op, total, index)
     return total
+
+
+def product(body: Node, over: list[Index], kept: Node) -> Node:
+    """The product of `body` over the terms where the constant `kept` is not 0.
+
+    The factors are written out. Slopes of any order then need no division, and hold at zeros too.
+    """
+    if kept.number is None and can_reindex(body):
+        indices = graph.joint_indices([body, kept])
+        mask = np.broadcast_to(graph.aligned(kept, indices) != 0, [i.size for i in indices])
+        body = kept * _with_stand_ins(body, indices, mask) + (1 - kept)
+    else:
+        body = apply("select", kept, body, constant(1))
+    for index in reversed(over):
+        body = paired(operator.mul, terms_along(body, index))
+    return body
+
+
+def _with_stand_ins(body: Node, indices: tuple[Index, ...], mask: np.ndarray) -> Node:
+    """`body` in the same shape, where each term that is left out repeats one that is not."""
+    grids = zip(np.indices(mask.shape), np.nonzero(mask), strict=True)
+    stand_ins = tuple(np.where(mask, grid, term[0]) for grid, term in grids)
+    return reindexed(body, indices, stand_ins, indices)
 
 
 def _has_own_mask(node: Node) -> bool:

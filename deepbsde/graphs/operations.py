@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from deepbsde.graphs.piecewise import Piecewise
 from deepbsde.lanes import maths
 from deepbsde.lanes.builder import Lane
 
@@ -17,6 +18,39 @@ from deepbsde.lanes.builder import Lane
 class Operation:
     torch: Callable[..., Any]
     lanes: Callable[..., Lane]
+
+
+class Lookup(str):
+    """The name of an operation that reads a table, together with that `table`.
+
+    As a name it compares like any other, and `apply(node.op, ...)` keeps the table. "interp" and
+    "spline" are continuous, and "steps" is any table that may jump. "peak" and "trough" take two
+    numbers, and give the highest local maximum between them of the table and of its negative.
+    """
+
+    table: Piecewise
+
+    def __new__(cls, name: str, table: Piecewise) -> "Lookup":
+        lookup = super().__new__(cls, name)
+        lookup.table = table
+        return lookup
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Lookup, (str(self), self.table)
+
+    @property
+    def slope(self) -> "Lookup | None":
+        """None stands for 0. Even a spline's slope jumps, to 0 at the table's ends."""
+        slope = self.table.slope if self in TABLES else None
+        return None if slope is None else Lookup("steps", slope)
+
+
+def operation(op: str) -> Operation:
+    """One of `OPERATIONS`, or the reading of a table."""
+    if not isinstance(op, Lookup):
+        return OPERATIONS[op]
+    source = op.table if op in TABLES else op.table.peaks if op == "peak" else op.table.troughs
+    return Operation(source.torch, source.lanes)
 
 
 def _sqrt(a: Tensor) -> Tensor:
@@ -54,9 +88,11 @@ UNARY = (*_IN_LANES, *_FROM_LIBRARY, "sqrt", "abs", "sign")
 # These take a Python number for either argument.
 ARITHMETIC = ("add", "sub", "mul", "div")
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
-JUMPS = (*COMPARISONS, "sign", "floor", "select")
-# Operations whose slope may jump. Those that jump themselves are among them.
-KINKS = frozenset({*JUMPS, "abs", "max", "min", "largest", "atan2"})
+TABLES = ("interp", "spline", "steps")
+JUMPS = (*COMPARISONS, "sign", "floor", "select", "steps")
+# Operations whose slope may jump. Those that jump themselves are among them, and a spline has
+# kinks at its ends.
+KINKS = frozenset({*JUMPS, *TABLES, "abs", "max", "min", "largest", "atan2"})
 
 OPERATIONS = {
     "add": _both(operator.add),

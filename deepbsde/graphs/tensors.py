@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from deepbsde.graphs.graph import Assembly, Index, Node, Run, in_order, positions
-from deepbsde.graphs.operations import ARITHMETIC, OPERATIONS
+from deepbsde.graphs.operations import ARITHMETIC, operation
 
 
 class _Step(NamedTuple):
@@ -107,7 +107,7 @@ def _run(op: str, data: Any, args: list[Any], x: Tensor) -> Any:
             return args[0].amax(data)
     if op not in ARITHMETIC:
         args = [_scalar(arg, x) if isinstance(arg, float) else arg for arg in args]
-    return OPERATIONS[op].torch(*args)
+    return operation(op).torch(*args)
 
 
 def _scalar(value: float, x: Tensor) -> Tensor:

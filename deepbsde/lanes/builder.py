@@ -152,6 +152,7 @@ class Builder:
         self._serial = itertools.count()
         self._constants: list[np.ndarray] = []
         self._stored = 0
+        self._shared: dict[int, tuple[np.ndarray, Memory]] = {}
         self.arguments: list[str] = []
         self.scratch_bytes = 0
         # Changes with each basic block, so that callers know how far a value may be reused.
@@ -243,6 +244,14 @@ class Builder:
         self._constants.append(array.view(np.float64))
         self._stored += len(array)
         return Memory(self, address, kind, False)
+
+    def shared(self, array: np.ndarray) -> Memory:
+        """Like `constants`, but the same array is stored only once, however often it is read."""
+        if id(array) not in self._shared:
+            kind = "double" if array.dtype.kind == "f" else "i64"
+            # Holding the array keeps its id from being used again.
+            self._shared[id(array)] = array, self.constants(array, kind)
+        return self._shared[id(array)][1]
 
     def _begin(self, label: str) -> None:
         self.line(f"{label}:")

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from deepbsde.errors import InputError, require_number
 from deepbsde.graphs.graph import Assembly, Node
+from deepbsde.graphs.rolling import rolled_sums, rolled_vector
 from deepbsde.problems import checks
 from deepbsde.problems.functions import (
     Constant,
@@ -92,7 +93,7 @@ def checked(
 
 def constant_drift(value: Any, dim: int) -> LinearDrift:
     try:
-        return LinearDrift(np.zeros((dim, dim)), checks.as_point("drift", value, dim))
+        return LinearDrift.constant(checks.as_point("drift", value, dim))
     except InputError:
         raise InputError(
             f"drift must be a function of a tensor (n, dim), a number or {dim} of them, "
@@ -198,7 +199,12 @@ def as_formula(function: PythonFunction, points: Tensor) -> Formula:
     """Raises `Untraceable`."""
     times = points.new_zeros(len(points))
     nodes = trace(function, points, times)
-    if function.differentiated:
-        check_slopes(function, nodes.item(), points, times)
-    output: Node | Assembly = Assembly.of(nodes.tolist()) if function.shape else nodes.item()
-    return Formula(output)
+    if not function.shape:
+        (node,) = rolled_sums([nodes.item()])
+        if function.differentiated:
+            check_slopes(function, node, points, times)
+        return Formula(node)
+    entries = Assembly.of(nodes.tolist())
+    # A drift is rolled once it is known not to be affine. Features and matrices are read by entry.
+    is_diagonal = function.key == "sigma" and function.shape == points.shape[1:]
+    return Formula(rolled_vector(entries) if is_diagonal else entries)

@@ -75,11 +75,19 @@ class LinearDrift(Native):
     def __init__(
         self, matrix: ArrayLike, offset: ArrayLike = 0.0, written: Assembly | None = None
     ) -> None:
-        self.matrix = np.atleast_2d(np.array(matrix, dtype=float))
+        matrix = np.atleast_2d(np.asarray(matrix, dtype=float))
+        is_one_zero = not any(matrix.strides) and not matrix[0, 0]
+        self.matrix = matrix if is_one_zero else matrix.copy()
         self.offset = np.broadcast_to(np.array(offset, dtype=float), self.matrix.shape[:1]).copy()
-        rows, columns = np.nonzero(self.matrix)
+        rows, columns = np.nonzero(matrix[:1] if is_one_zero else matrix)
         self._bands = sorted({0, *np.unique(columns - rows).tolist()})
+        self.is_constant = not len(rows)
         self._written = written
+
+    @classmethod
+    def constant(cls, offset: np.ndarray) -> "LinearDrift":
+        """b = offset. All entries of its matrix share the memory of one number."""
+        return cls(np.lib.stride_tricks.as_strided(np.zeros(1), (len(offset),) * 2, (0, 0)), offset)
 
     @property
     def is_diagonal(self) -> bool:
@@ -87,7 +95,7 @@ class LinearDrift(Native):
 
     @functools.cached_property
     def is_symmetric(self) -> bool:
-        return np.array_equal(self.matrix, self.matrix.T)
+        return self.is_diagonal or np.array_equal(self.matrix, self.matrix.T)
 
     def __call__(self, x: Tensor, t: Tensor | None = None) -> Tensor:
         offset = torch.from_numpy(self.offset).to(x)

@@ -15,6 +15,7 @@ from deepbsde.errors import InputError
 from deepbsde.graphs import graph
 from deepbsde.graphs.derivatives import gradient
 from deepbsde.graphs.graph import Assembly, Node, Term
+from deepbsde.graphs.rolling import rolled_sums, rolled_vector
 from deepbsde.problems.functions import Constant, Formula, Function, LinearDrift, Native, Sphere
 
 # A `LinearDrift` holds a dense matrix. A larger affine drift stays a formula.
@@ -33,9 +34,13 @@ def as_drift(terms: Sequence[Term], dim: int) -> Native | None:
     written = Assembly(tuple(term for term in terms if term.value.number != 0), dim)
     if not written.terms:
         return None
+    degree = max(root.degree for root in written.roots)
+    if dim > MOST_LINEAR_DIMENSIONS or degree > 1 or graph.uses_time(written.roots):
+        return Formula(rolled_vector(written))
     drift = Formula(written)
-    if dim > MOST_LINEAR_DIMENSIONS or drift.timed or max(r.degree for r in written.roots) > 1:
-        return drift
+    if not degree:
+        offset = _at(drift, np.zeros(dim))
+        return LinearDrift.constant(offset) if offset.any() else None
     matrix = np.empty((dim, dim))
     batch = max(1, _NUMBERS_PER_BATCH // max(dim, drift.program.widest))
     for start in range(0, dim, batch):
@@ -46,6 +51,7 @@ def as_drift(terms: Sequence[Term], dim: int) -> Native | None:
 
 
 def as_level(node: Node, dim: int) -> Native:
+    (node,) = rolled_sums([node])
     if not gradient(node) and (graph.uses_state([node]) or node.degree > 1):
         raise InputError(
             "the condition has no slope in the variables, so its boundary cannot be located. "

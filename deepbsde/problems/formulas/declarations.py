@@ -6,7 +6,8 @@ import numpy as np
 
 from deepbsde.graphs import graph
 from deepbsde.graphs.graph import Assembly, Node, Run, Term
-from deepbsde.problems.formulas import limits, syntax
+from deepbsde.graphs.rolling import rolled_sums
+from deepbsde.problems.formulas import drawn_parameters, limits, syntax
 from deepbsde.problems.formulas.document import Entry
 from deepbsde.problems.formulas.meaning import Scope
 from deepbsde.problems.formulas.messages import listed, quoted
@@ -27,18 +28,22 @@ def formula(entry: Entry, scope: Scope) -> Node:
             f"needs more than the limit of {limits.OPERATIONS:,} operations written out. "
             "Write repeated terms with vectors and sums."
         )
-    return node
+    return rolled_sums([node])[0]
 
 
 def number(entry: Entry, symbols: Symbols) -> float:
     """A number, or a formula of the parameters."""
     value = syntax.plain_number(entry.text())
-    return float(_constant(entry, formula(entry, Scope(symbols)))) if value is None else value
+    return (
+        float(_constant(entry, formula(entry, Scope(symbols)), symbols)) if value is None else value
+    )
 
 
-def _constant(entry: Entry, node: Node) -> np.ndarray:
+def _constant(entry: Entry, node: Node, symbols: Symbols) -> np.ndarray:
     if node.is_constant:
         return node.data
+    if drawn_parameters.is_used(node, symbols):
+        raise entry.error("must be the same for all paths, so it cannot use a drawn parameter")
     raise entry.error(_NOT_CONSTANT)
 
 
@@ -76,8 +81,18 @@ def declare(variables: Entry, parameters: dict[str, Entry]) -> Symbols:
     if not specs:
         raise variables.error("name at least one variable, as in [x, y]")
     named = {_new_name(text, entry, symbols): entry for text, entry in parameters.items()}
+    # Sizes need the fixed parameters, and the drawn ones find their places after the variables.
+    random: dict[str, Entry] = {}
     for name, entry in named.items():
-        symbols.parameters[name] = array(entry, symbols)
+        if isinstance(entry.value, dict):
+            raise entry.error(
+                "expected a number, a formula or a list, got keys and values. "
+                "{file: ..., column: ...} works in a problem that is read from a file."
+            )
+        if drawn_parameters.is_random(entry, random, symbols):
+            random[name] = entry
+        else:
+            symbols.parameters[name] = array(entry, symbols)
     laid_out = {}
     for name, entry, has_size in specs:
         variable = _vector(name, entry, symbols) if has_size else Variable(name, symbols.dim)
@@ -85,8 +100,24 @@ def declare(variables: Entry, parameters: dict[str, Entry]) -> Symbols:
         symbols.dim += variable.size
         if symbols.dim > limits.DIMENSION:
             raise entry.error(f"the dimension is above the limit of {limits.DIMENSION:,}")
+    for name, entry in random.items():
+        _declare_random(name, entry, symbols)
     symbols.variables = laid_out
     return symbols
+
+
+def _declare_random(name: str, entry: Entry, symbols: Symbols) -> None:
+    is_list = isinstance(entry.value, list)
+    items = entry.value if isinstance(entry.value, list) else [entry]
+    if any(isinstance(item.value, list) for item in items):
+        raise entry.error("a matrix cannot be drawn or use a drawn parameter; a list can")
+    symbols.draws = symbols.parameter_draws
+    nodes = [formula(item, Scope(symbols)) for item in items]
+    symbols.parameter_draws, symbols.draws = symbols.draws, None
+    if graph.uses_time(nodes):
+        raise entry.error(_NOT_CONSTANT)
+    with entry.blamed():
+        drawn_parameters.declare(name, nodes, is_list, symbols)
 
 
 def _listing(entry: Entry) -> Iterator[tuple[str, Entry, bool]]:
@@ -130,7 +161,10 @@ def _vector(name: str, entry: Entry, symbols: Symbols) -> Variable:
 
 
 def per_variable(entry: Entry, symbols: Symbols) -> Iterator[tuple[Entry, Term]]:
-    """Read one formula for all, one for each variable or coordinate, or a mapping by name."""
+    """Read one formula for all, one for each variable or coordinate, or a mapping by name.
+
+    Drawn parameters get no term.
+    """
     variables = list(symbols.variables.values())
     if isinstance(entry.value, dict):
         by_name = {syntax.normalised(name): item for name, item in entry.value.items()}
@@ -144,8 +178,8 @@ def per_variable(entry: Entry, symbols: Symbols) -> Iterator[tuple[Entry, Term]]
     elif len(entry.value) == len(variables):
         items = entry.value
     else:
-        also = f" or {len(variables)} (one for each variable)" * (len(variables) != symbols.dim)
-        yield from _per_coordinate(entry, 0, symbols.dim, symbols, also)
+        also = f" or {len(variables)} (one for each variable)" * (len(variables) != symbols.visible)
+        yield from _per_coordinate(entry, 0, symbols.visible, symbols, also)
         return
     for variable, item in zip(variables, items, strict=True):
         if variable.is_vector and isinstance(item.value, list):
@@ -178,11 +212,14 @@ def _per_coordinate(
 
 def start(entry: Entry, symbols: Symbols) -> np.ndarray | Start:
     """A constant for each coordinate, or formulas of random numbers."""
-    symbols.draws, terms = 0, []
-    for item, term in per_variable(entry, symbols):
-        if graph.uses_state([term.value]) or graph.uses_time([term.value]):
+    symbols.draws, terms = symbols.parameter_draws, []
+    for item, (target, value) in per_variable(entry, symbols):
+        value = drawn_parameters.at_start(value, symbols)
+        if graph.uses_state([value]) or graph.uses_time([value]):
             raise item.error(_NOT_CONSTANT)
-        terms.append(term)
+        terms.append(Term(target, value))
+    for position, value in enumerate(symbols.hidden_starts, symbols.visible):
+        terms.append(Term(graph.coordinate(position), value))
     count, symbols.draws = symbols.draws, None
     drawn = Drawn(Assembly(tuple(terms), symbols.dim), count)
     is_random = not all(term.value.is_constant for term in terms)

@@ -10,7 +10,8 @@ from deepbsde.errors import InputError
 from deepbsde.graphs import graph, masks
 from deepbsde.graphs.graph import Index, Node, constant
 from deepbsde.graphs.operations import UNARY
-from deepbsde.problems.formulas import limits, ranges
+from deepbsde.problems import tables
+from deepbsde.problems.formulas import draws, limits, ranges
 from deepbsde.problems.formulas.messages import listed, quoted, suggestion
 from deepbsde.problems.formulas.symbols import Symbols, parameter_at, whole_numbers
 from deepbsde.problems.formulas.syntax import Tree
@@ -20,8 +21,7 @@ _CONSTANTS = {"pi": math.pi, "π": math.pi, "e": math.e}
 _ALIASES = {"ln": "log"} | {"arc" + name[1:]: name for name in ("asin", "acos", "atan", "atan2")}
 _BASES = {"log2": 2.0, "log10": 10.0}
 _BINARY = ("atan2", "pow", "hypot")
-_RANDOM = ("uniform", "normal")
-FUNCTIONS = (*UNARY, *_BASES, *_BINARY, *ranges.REDUCTIONS, *_ALIASES)
+FUNCTIONS = (*UNARY, *_BASES, *_BINARY, *ranges.REDUCTIONS, *tables.KINDS, *_ALIASES)
 
 
 @dataclass(frozen=True)
@@ -137,7 +137,8 @@ class Scope:
             return InputError(f"unknown name 'time'. The time since the start is t{hint}.")
         if name in FUNCTIONS:
             return InputError(f"{name} is a function: write {name}(...)")
-        known = [*symbols.variables, *symbols.parameters, *filter(None, self.indices)]
+        known = [*symbols.variables, *symbols.parameters, *symbols.formulas, *symbols.drawn_lists]
+        known += filter(None, self.indices)
         hint = suggestion(name, known)
         if name in ("i", "j", "k"):
             hint = " An index exists only in a sum, and i also in the formula for a vector."
@@ -166,16 +167,22 @@ class Scope:
             return self.symbols.charge(parameter_at(name, values, subscripts))
         if len(subscripts) != 1:
             raise InputError(f"{name} takes one subscript")
-        return self.symbols.variables[name].at(subscripts[0], has_index=has_index)
+        vector = self.symbols.variables.get(name) or self.symbols.drawn_lists[name]
+        return vector.at(subscripts[0], has_index=has_index)
 
     def _call(self, tree: Tree) -> Node:
         name = _ALIASES.get(tree.text, tree.text)
-        if name in _RANDOM and (
-            self.symbols.draws is not None or name not in self.symbols.declared
-        ):
-            return self._random(name, [self.value(part) for part in tree.parts])
+        if draws.is_draw(name, self.symbols):
+            indices = tuple(sorted({index for index, _ in self.indices.values()}))
+            args = [self.value(part) for part in tree.parts]
+            return self.symbols.charge(draws.drawn(name, args, indices, self.symbols))
+        if name in draws.LAWS:
+            raise InputError(
+                f"{name} is a variable or a parameter in this file. For a product write "
+                f"{name}*(...). To draw from the law {name}, give yours another name."
+            )
         if name not in FUNCTIONS:
-            hint = suggestion(name, FUNCTIONS)
+            hint = suggestion(name, (*FUNCTIONS, *draws.LAWS))
             if name in self.symbols.declared:
                 hint = f" For a product write {name}*(...), and for an entry {name}[...]."
             elif name.lower() in ("where", "if", "piecewise", "heaviside", "step", "indicator"):
@@ -187,7 +194,9 @@ class Scope:
             return self.apply("sqrt", self._squared_norm(tree))
         if ranges.is_reduction(tree, self.symbols):
             return self._reduction(tree)
-        if name in ("sum", "mean"):
+        if name in tables.KINDS:
+            return self._table(name, tree.parts)
+        if name in ranges.TOTALS:
             raise InputError(f"write {name}(x[i]^2), or with a range {name}(x[i]^2, i = 1..n)")
         args = [self.value(part) for part in tree.parts]
         if name in ("max", "min"):
@@ -199,27 +208,19 @@ class Scope:
             return self.apply("div", self.apply("log", *args), constant(math.log(_BASES[name])))
         return self.apply(name, *args)
 
-    def _random(self, name: str, args: list[Node]) -> Node:
-        """A new random number for each term of the sums and vectors around it."""
-        if (first := self.symbols.draws) is None:
-            raise InputError(f"{name}(...) draws a random number, which only x0 may do")
-        if len(args) != 2:
-            names = "low, high" if name == "uniform" else "mean, sd"
-            raise InputError(f"write {name}({names}), in quotes if it stands inside [ ] or {{ }}")
-        width = args[1] - args[0] if name == "uniform" else args[1]
-        if width.is_constant and (width.data < 0).any():
-            cause = "high is less than low" if name == "uniform" else "sd is negative"
-            raise InputError(f"in {name}(...), {cause}")
-        indices = tuple(sorted({index for index, _ in self.indices.values()}))
-        shape = [index.size for index in indices]
-        self.symbols.draws = first + math.prod(shape)
-        if self.symbols.draws > graph.MOST_TERMS:
-            raise InputError(f"more than the limit of {graph.MOST_TERMS:,} random numbers")
-        table = np.arange(first, self.symbols.draws).reshape(shape)
-        draw = graph.beside("draws", graph.gather(table, indices))
-        if name == "uniform":
-            draw = 0.5 * self.apply("erfc", draw * -math.sqrt(0.5))
-        return args[0] + width * draw
+    def _table(self, kind: str, parts: tuple[Tree, ...]) -> Node:
+        if len(parts) != 3 or any(part.kind != "name" for part in parts[1:]):
+            raise InputError(f"write {kind}(x, xs, ys), where xs and ys name lists in parameters")
+        names = parts[1].text, parts[2].text
+        for name in names:
+            if name not in self.symbols.declared:
+                raise self._unknown(name)
+            if name not in self.symbols.parameters or len(self.symbols.shape(name)) != 1:
+                raise InputError(
+                    f"in {kind}(x, xs, ys), {name} must be a list of fixed numbers in parameters"
+                )
+        xs, ys = (self.symbols.parameters[name] for name in names)
+        return self.apply(tables.fitted(kind, xs, ys, names), self.value(parts[0]))
 
     def _squared_norm(self, call: Tree) -> Node:
         def squared(part: Tree) -> Tree:
@@ -274,10 +275,23 @@ class Scope:
         if call.text in ("max", "min"):
             side = -1 if call.text == "min" else 1
             return side * masks.masked("largest", side * node, axes, kept)
+        if call.text == "prod":
+            return self._product(node, axes, kept)
         total = masks.masked("sum", node, axes, kept)
         if call.text == "mean":
             return self.apply("div", total, masks.masked("sum", constant(1), axes, kept))
         return total
+
+    def _product(self, body: Node, axes: list[Index], kept: Node) -> Node:
+        each = 1 + sum(bool(node.indices) for node in graph.in_order([body]))
+        operations = each * math.prod(index.size for index in axes)
+        self.symbols.written_out += operations
+        if self.symbols.written_out > limits.OPERATIONS:
+            raise InputError(
+                f"products need more than the limit of {limits.OPERATIONS:,} operations written "
+                "out. For positive factors, write exp(sum(log(...)))."
+            )
+        return masks.product(body, axes, kept)
 
     def _bounds(self, part: Tree, body: Tree) -> tuple[Node, Node]:
         """The first and last value of an index. They may depend on the indices around it."""

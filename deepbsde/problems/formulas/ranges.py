@@ -5,8 +5,11 @@ from collections.abc import Collection, Iterator
 from deepbsde.errors import InputError
 from deepbsde.problems.formulas.symbols import Symbols
 from deepbsde.problems.formulas.syntax import Tree
+from deepbsde.problems.tables import KINDS
 
-REDUCTIONS = ("sum", "mean", "norm", "max", "min")
+# These have no form with a list of arguments, as max(a, b) is.
+TOTALS = ("sum", "mean", "prod")
+REDUCTIONS = (*TOTALS, "norm", "max", "min")
 # The index of whole vectors, as in sum(x^2). No formula can spell it.
 UNNAMED = ""
 
@@ -15,7 +18,7 @@ def stated_ranges(call: Tree, symbols: Symbols) -> tuple[Tree, ...]:
     """The arguments after the first, if each is `j = 1..n`, `j != i` or a bare new index `j`."""
     rest = tuple(_as_mask(part, symbols) for part in call.parts[1:])
     # In max(a, b), a misspelt b must not pass for an index.
-    may_be_bare = call.text in ("sum", "mean")
+    may_be_bare = call.text in TOTALS
     for part in rest:
         is_bare = may_be_bare and part.kind == "name" and part.text not in symbols.declared
         if part.kind not in ("range", "mask") and not is_bare:
@@ -48,6 +51,9 @@ def uses(tree: Tree, symbols: Symbols) -> Iterator[tuple[str, int]]:
         if claimed := {part.text for part in stated_ranges(tree, symbols)}:
             inner = uses(tree.parts[0], symbols)
             yield from (use for use in inner if use[0] not in claimed and use[0] != UNNAMED)
+    elif tree.kind == "call" and tree.text in KINDS:
+        # The lists of a table are read whole.
+        yield from uses(tree.parts[0], symbols)
     elif tree.kind == "bars" or (tree.kind == "call" and tree.text == "norm"):
         for part in tree.parts:
             yield from (use for use in uses(part, symbols) if use[0] != UNNAMED)
@@ -95,7 +101,7 @@ def implied_size(index: str, body: Tree, symbols: Symbols) -> int:
 def _is_used_as_number(name: str, tree: Tree) -> bool:
     if tree.kind == "name":
         return tree.text == name
-    is_inner = tree.kind == "subscript" or (tree.kind == "call" and tree.text in ("sum", "mean"))
+    is_inner = tree.kind == "subscript" or (tree.kind == "call" and tree.text in TOTALS)
     return not is_inner and any(_is_used_as_number(name, part) for part in tree.parts)
 
 

@@ -1,13 +1,14 @@
 """What the names of a problem stand for, and which coordinates a subscript reads."""
 
 import itertools
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from deepbsde.errors import InputError
 from deepbsde.graphs import graph
-from deepbsde.graphs.graph import Node, Run
+from deepbsde.graphs.graph import Node, Run, Term
 from deepbsde.problems.formulas import limits, syntax
 
 
@@ -95,11 +96,28 @@ class Symbols:
     variables: dict[str, Variable] = field(default_factory=dict)
     # Names that stand for a formula, as `eps` does when it varies.
     formulas: dict[str, Node] = field(default_factory=dict)
+    # The state ends with a coordinate for each number that is drawn once for a path. `dim` counts
+    # these too. `hidden` has their names, and `hidden_starts` their values.
     dim: int = 0
-    # Standard normals that x0 has asked for, or None wherever nothing may be random.
+    hidden: list[str] = field(default_factory=list)
+    hidden_starts: list[Node] = field(default_factory=list)
+    drawn_lists: dict[str, Variable] = field(default_factory=dict)
+    # Standard normals that have been asked for, or None wherever nothing may be random.
     draws: int | None = None
+    # Those that the parameters take. The draws of x0 come after them.
+    parameter_draws: int = 0
     tokens: int = 0
     work: int = 0
+    written_out: int = 0
+
+    @property
+    def visible(self) -> int:
+        """The number of coordinates that belong to the variables."""
+        return self.dim - len(self.hidden)
+
+    def moving(self, terms: Iterable[Term]) -> list[Term]:
+        """The terms of a gradient, without those along the drawn parameters, which stand still."""
+        return [term for term in terms if graph.positions(term.target).max() < self.visible]
 
     def parse(self, text: str) -> syntax.Tree:
         words = syntax.tokens(text)
@@ -120,6 +138,8 @@ class Symbols:
 
     def shape(self, name: str) -> tuple[int, ...]:
         """The shape of a vector or of a parameter; empty for all else."""
+        if name in self.drawn_lists:
+            return (self.drawn_lists[name].size,)
         if name in self.variables:
             return (self.variables[name].size,) if self.variables[name].is_vector else ()
         return self.parameters[name].shape if name in self.parameters else ()

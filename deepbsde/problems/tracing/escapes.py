@@ -73,4 +73,5 @@ def has_custom_backward(args: list[Any]) -> bool:
         if (step := pending.pop()) is not None and step not in seen:
             seen.add(step)
             pending += [earlier for earlier, _ in step.next_functions]
-    return any(isinstance(step, BackwardCFunction) for step in seen)
+    custom: list[Any] = [step for step in seen if isinstance(step, BackwardCFunction)]
+    return not all(hasattr(step._forward_cls, "is_traceable_by_deepbsde") for step in custom)

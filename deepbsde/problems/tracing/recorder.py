@@ -9,14 +9,19 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import (
+    TorchDispatchMode,
+    _disable_current_modes,
+    _get_current_dispatch_mode,
+)
 
+from deepbsde.graphs.operations import Lookup
 from deepbsde.problems.tracing.escapes import TAKES_NUMBER
 from deepbsde.problems.tracing.moves import MOVES, move
 from deepbsde.problems.tracing.pointwise import POINTWISE, truncate
 from deepbsde.problems.tracing.reductions import REDUCTIONS
 from deepbsde.problems.tracing.symbolic import SymbolicMemory, tensors_in
-from deepbsde.problems.tracing.values import Untraceable, Value, truth
+from deepbsde.problems.tracing.values import Untraceable, Value, apply, truth
 
 _COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 _UNMARKED_VIEWS = ("_unsafe_view", "unsafe_split", "unsafe_split_with_sizes")
@@ -104,6 +109,20 @@ class Recorder(TorchDispatchMode):
 
 # Torch wraps a handler that is defined in the class body, and the wrapper imports its compiler.
 Recorder.__torch_dispatch__ = Recorder._dispatch  # type: ignore[method-assign, assignment]
+
+
+def looked_up(lookup: Lookup, x: Tensor) -> Tensor:
+    """A table's values at `x`. In a trace this is one operation, whatever torch needs for it."""
+    recorder = _get_current_dispatch_mode()
+    if not isinstance(recorder, Recorder):
+        return lookup.table.torch(x)
+    with _disable_current_modes(), torch._C.DisableTorchFunction():
+        result = lookup.table.torch(x)
+        if recorder.symbolic.is_symbolic(x):
+            recorder.saw_float32 |= x.dtype == torch.float32
+            read = np.frompyfunc(lambda value: apply(lookup, value), 1, 1)
+            recorder.symbolic.write(result, read(recorder.symbolic.read(x)))
+    return result
 
 
 def _bind(func: Any, args: Any, kwargs: Any) -> dict[str, Any]:

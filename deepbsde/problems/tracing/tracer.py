@@ -10,6 +10,7 @@ from torch import Tensor
 
 from deepbsde.graphs import graph
 from deepbsde.graphs.graph import Assembly, Node
+from deepbsde.graphs.rolling import rolled_vector
 from deepbsde.graphs.tensors import Program
 from deepbsde.problems.tracing.escapes import Escapes
 from deepbsde.problems.tracing.recorder import Recorder
@@ -54,7 +55,7 @@ def trace(function: TimedFunction, points: Tensor, times: Tensor) -> np.ndarray:
     with torch.inference_mode(False), torch.enable_grad(), np.errstate(all="ignore"):
         with budget():
             nodes, float32 = _record(function, points[_BATCHES[0]], times[_BATCHES[0]])
-            _limit_size(list(nodes.flat))
+            _limit_size(list(nodes.flat), may_roll=nodes.shape in ((), points.shape[1:]))
             again, _ = _record(function, points[_BATCHES[1]], times[_BATCHES[1]])
         if not np.array_equal(nodes, again):
             raise Untraceable("it changes from call to call, or with the size of the batch")
@@ -105,8 +106,10 @@ def _call(function: TimedFunction, x: Tensor, t: Tensor) -> Tensor:
     return result
 
 
-def _limit_size(nodes: list[Node]) -> None:
+def _limit_size(nodes: list[Node], *, may_roll: bool) -> None:
+    """What becomes a loop counts once."""
     if any(node.degree > 1 for node in nodes):
+        nodes = rolled_vector(Assembly.of(nodes)).roots if may_roll else nodes
         operations = sum(bool(node.args) for node in graph.in_order(nodes))
         if operations > MOST_NONLINEAR_OPERATIONS:
             raise too_large(MOST_NONLINEAR_OPERATIONS)

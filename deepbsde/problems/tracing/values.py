@@ -12,7 +12,7 @@ import torch
 from deepbsde.errors import InputError
 from deepbsde.graphs import graph
 from deepbsde.graphs.graph import Node
-from deepbsde.graphs.operations import OPERATIONS
+from deepbsde.graphs.operations import operation
 
 MOST_OPERATIONS = 60_000
 # An affine graph becomes a matrix. Any other is compiled line by line.
@@ -141,7 +141,7 @@ def apply(op: str, *args: Operand) -> Value:
                 return Value(MIXES_ROWS)
             row = arg.row
         contents.append(arg.content)
-    result = ledger.results.get(key := (op, *contents))
+    result = ledger.results.get(key := (op, getattr(op, "table", None), *contents))
     if result is None:
         result = ledger.results[key] = _compute(op, contents)
         ledger.nonlinear += isinstance(result, Node) and result.degree > 1
@@ -155,7 +155,7 @@ def apply(op: str, *args: Operand) -> Value:
 def _compute(op: str, args: list[Any]) -> float | Node | str:
     numbers = [arg for arg in args if isinstance(arg, float)]
     if len(numbers) == len(args):
-        return float(OPERATIONS[op].torch(*torch.tensor(args, dtype=torch.float64)))
+        return float(operation(op).torch(*torch.tensor(args, dtype=torch.float64)))
     if not all(map(math.isfinite, numbers)):
         return _with_infinity(op, args)
     try:
