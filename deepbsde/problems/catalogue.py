@@ -14,6 +14,7 @@ import numpy as np
 from deepbsde.errors import InputError, require_choice, require_integer, require_number
 from deepbsde.problems import formulas
 from deepbsde.problems.checks import as_point
+from deepbsde.problems.formulas import column_files
 from deepbsde.problems.functions import LinearDrift
 from deepbsde.problems.problem import Problem
 from deepbsde.problems.stops import InsideBall, OutsideBall
@@ -181,16 +182,25 @@ def built_in(name: str, **keys: Any) -> Problem:
 
 def load_problem(path: str | Path, **overrides: Any) -> Problem:
     """Read a problem file, with some of its parameters changed: `load_problem(path, eps=0.1)`."""
-    text = formulas.read_problem_text(path)
-    return rebuild({"file": Path(path).name, "text": text, "keys": overrides})
+    text, file, keys = formulas.read_problem_text(path), Path(path).expanduser(), _plain(overrides)
+    tables = column_files.read_tables(text, file.name, keys, file.parent, {})
+    return rebuild(file_recipe(file.name, text, keys, tables))
+
+
+def file_recipe(
+    name: str, text: str, keys: Mapping[str, Any], tables: Mapping[str, str] | None
+) -> dict[str, Any]:
+    """The recipe of a problem file. `tables` has the text of each column file that it names."""
+    return {"file": name, "text": text, "keys": keys} | ({"tables": tables} if tables else {})
 
 
 def rebuild(recipe: Mapping[str, Any]) -> Problem:
     """Make the problem whose `recipe` this is."""
     if "text" not in recipe:
         return built_in(recipe["name"], **recipe["keys"])
-    keys = _plain(recipe["keys"])
-    problem = formulas.problem_from_text(recipe["text"], name=recipe["file"], overrides=keys)
+    text, name, keys = recipe["text"], recipe["file"], _plain(recipe["keys"])
+    overrides = column_files.with_columns(text, name, keys, recipe.get("tables", {}))
+    problem = formulas.problem_from_text(text, name=name, overrides=overrides)
     problem.recipe = {**recipe, "keys": keys}
     return problem
 
@@ -201,4 +211,6 @@ def _plain(value: Any) -> Any:
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
+    if isinstance(value, Path):
+        return str(value)
     return value.tolist() if hasattr(value, "tolist") else value

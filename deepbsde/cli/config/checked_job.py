@@ -10,13 +10,13 @@ from deepbsde.api.loading import load
 from deepbsde.api.solution import Solution, without_training
 from deepbsde.api.storage import SOLUTION_FILE
 from deepbsde.cli import startup
-from deepbsde.cli.config.job import LIMITS, Job, difference
+from deepbsde.cli.config.job import LIMITS, TABLES, Job, difference
 from deepbsde.cli.parallel import process_group
 from deepbsde.cli.runs import folders
 from deepbsde.engines.simulation import Simulation
 from deepbsde.errors import InputError, require_integer, require_number
 from deepbsde.files import load_tensors
-from deepbsde.problems.catalogue import rebuild
+from deepbsde.problems.catalogue import file_recipe, rebuild
 from deepbsde.problems.checks import as_point
 from deepbsde.problems.problem import Problem
 from deepbsde.results import Evaluation
@@ -47,7 +47,7 @@ def build_problem(settings: dict[str, Any]) -> Problem:
     keys = dict(settings["problem"])
     if settings["problem_text"] is not None:
         name = Path(settings["problem_file"]).name
-        return rebuild({"file": name, "text": settings["problem_text"], "keys": keys})
+        return rebuild(file_recipe(name, settings["problem_text"], keys, settings.get(TABLES)))
     if "name" not in keys:
         raise InputError("problem=file needs a file: write problem_file=FILE instead")
     return rebuild({"name": keys.pop("name"), "keys": keys})

@@ -14,12 +14,16 @@ from deepbsde.cli.config.schema import Config
 from deepbsde.cli.runs import folders
 from deepbsde.errors import InputError
 from deepbsde.problems.formulas import read_problem_text
+from deepbsde.problems.formulas.column_files import read_tables
 from deepbsde.threads import thread_count
 
+# The setting with the text of each column file. It is absent if the problem names none.
+TABLES = "problem_tables"
 # What decides the course of training, and so cannot change on resuming.
 _FIXED = (
     *("alpha", "seed", "problem", "problem_text", "loss", "engine", "integrator", "dt"),
     *("training", "trainer.devices", "trainer.num_nodes", "trainer.limit_train_batches"),
+    TABLES,
 )
 LIMITS = ("max_steps", "max_epochs", "max_time")
 _OWN_TO_AN_EVALUATION = ("evaluate", "profile", "trainer")
@@ -77,8 +81,14 @@ def difference(trained: dict[str, Any], asked: dict[str, Any]) -> str | None:
         if old.get(key) != new.get(key):
             if key == "problem_text":
                 return "another problem file"
+            if key.startswith(TABLES):
+                return f"another {_in_words(key)}"
             return f"{key}={old.get(key, 'unset')}, not {new.get(key, 'unset')}"
     return None
+
+
+def _in_words(key: str) -> str:
+    return key.replace("problem_text", "problem file").replace(f"{TABLES}.", "version of ")
 
 
 def evaluation_difference(begun: dict[str, Any], asked: dict[str, Any]) -> str | None:
@@ -137,9 +147,9 @@ def make_job(
             raise InputError("run and resume are both given: keep one")
         job = Job(command, program, settings, folder, restarted=restarted)
         keys = [name for name in (*given, *from_files) if name not in (key, other)]
-        return _resumed_evaluation(job, _at(cwd, resumed), keys)
+        return _resumed_evaluation(job, _at(cwd, resumed), keys, cwd)
     if named is None:
-        return Job(command, program, settings, folder, restarted=restarted)
+        return Job(command, program, _with_tables(settings, cwd), folder, restarted=restarted)
 
     source = _at(cwd, named)
     source = source.parent if source.is_file() else source
@@ -148,21 +158,34 @@ def make_job(
         raise InputError(f"{folders.shown(source / folders.SETTINGS)} lacks {min(missing)}")
     fresh = _OWN_TO_AN_EVALUATION if command == "evaluate" else ()
     laid = [name for name in (*given, *from_files, *fresh) if name not in (key, other)]
-    merged = _overlaid(earlier, settings, laid)
+    merged = _with_tables(_overlaid(earlier, settings, laid), cwd, anew=file is not None)
     job = Job(command, program, merged, folder, source, earlier, restarted=restarted)
     _check_continuity(job, f"{key}={folders.shown(source)}")
     return job
 
 
-def _resumed_evaluation(job: Job, folder: Path, keys: list[str]) -> Job:
+def _with_tables(settings: dict[str, Any], cwd: Path, *, anew: bool = False) -> dict[str, Any]:
+    """`settings` with the column files of its problem. Unless `anew`, stored copies come first."""
+    if settings["problem_text"] is None:
+        return settings
+    file, known = _at(cwd, settings["problem_file"]), {} if anew else settings.get(TABLES, {})
+    tables = read_tables(
+        settings["problem_text"], file.name, settings["problem"], file.parent, known
+    )
+    rest = {key: value for key, value in settings.items() if key != TABLES}
+    return rest | ({TABLES: tables} if tables else {})
+
+
+def _resumed_evaluation(job: Job, folder: Path, keys: list[str], cwd: Path) -> Job:
     """`job` with the settings of the evaluation in `folder`, apart from its own `keys`."""
     folder = folder.parent if folder.is_file() else folder
     begun, source = folders.read_evaluation(folder)
-    merged = _overlaid(begun, job.settings, keys)
+    anew = job.settings["problem_file"] is not None
+    merged = _with_tables(_overlaid(begun, job.settings, keys), cwd, anew=anew)
     if key := evaluation_difference(begun, merged):
         raise InputError(
             f"resume={folders.shown(folder)} was begun with another "
-            f"{key.replace('problem_text', 'problem file')}. Leave that out, or start anew."
+            f"{_in_words(key)}. Leave that out, or start anew."
         )
     return replace(job, settings=merged, source=source, earlier=begun, resumed=folder)
 
@@ -230,11 +253,16 @@ def _check_continuity(job: Job, given: str) -> None:
             f"{given} learned V for alpha={job.earlier['alpha']:g}, and that V does not fit "
             f"alpha={job.settings['alpha']:g}. Train again with that alpha."
         )
-    elif job.changed("problem.name") or job.changed("problem_text"):
+    elif job.changed("problem.name") or job.changed("problem_text") or _has_edited_table(job):
         raise InputError(
             f"{given} was trained on another problem. Leave out problem= and problem_file=: "
             "the run has its own copy."
         )
+
+
+def _has_edited_table(job: Job) -> bool:
+    old, new = (job.earlier or {}).get(TABLES, {}), job.settings.get(TABLES, {})
+    return any(old[name] != new[name] for name in old.keys() & new.keys())
 
 
 def _at(cwd: Path, path: str) -> Path:

@@ -12,7 +12,7 @@ from deepbsde.api.solution import Solution
 from deepbsde.api.storage import SOLUTION_FILE
 from deepbsde.cli import startup
 from deepbsde.cli.config.checked_job import CheckedJob
-from deepbsde.cli.config.job import Job
+from deepbsde.cli.config.job import TABLES, Job
 from deepbsde.cli.runs import folders
 from deepbsde.errors import DeepBSDEError
 from deepbsde.files import write_json, write_text
@@ -33,15 +33,31 @@ def write_inputs(checked: CheckedJob) -> None:
         return
     if job.settings["problem_text"] is not None:
         write_text(job.folder / folders.PROBLEM, job.settings["problem_text"])
+        _copy_tables(job, taken=[*stale, SOLUTION_FILE, folders.CHECKPOINT, folders.JOURNAL])
     if job.command == "train":
         content = {"format": folders.SETTINGS_FORMAT, "settings": job.settings}
         write_json(job.folder / folders.SETTINGS, content)
 
 
+def _copy_tables(job: Job, taken: list[str]) -> None:
+    """Put the column files beside the copy of the problem, so that it runs as it stands.
+
+    The run itself reads them from its settings. The folder may be the user's own, so nothing is
+    overwritten, and nothing is written outside it.
+    """
+    for name, text in job.settings.get(TABLES, {}).items():
+        path = (job.folder / Path(name).expanduser()).resolve()
+        if path.is_relative_to(job.folder.resolve()) and name not in taken and not path.exists():
+            with _optional(f"The copy of {name}"):
+                write_text(path, text)
+
+
 def write_result(checked: CheckedJob, result: Result) -> None:
     job, problem = checked.job, checked.solution.problem
+    # The tables stand in the settings, from which an evaluation resumes.
+    recipe = {key: value for key, value in (problem.recipe or {}).items() if key != "tables"}
     about = {
-        "problem": {**(problem.recipe or {}), "dim": problem.dim, "x0": problem.x0.tolist()},
+        "problem": {**recipe, "dim": problem.dim, "x0": problem.x0.tolist()},
         "settings": {key: value for key, value in job.settings.items() if key != "problem_text"},
         "command": job.command,
         "source": job.source and str(job.source),

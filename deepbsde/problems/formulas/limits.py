@@ -1,6 +1,7 @@
 """Bounds far above real use, which keep any input from exhausting time, memory or the stack."""
 
 FILE_BYTES = 1_000_000
+TABLE_BYTES = 10_000_000
 VALUES = 200_000
 DOCUMENT_DEPTH = 12
 DIMENSION = 100_000

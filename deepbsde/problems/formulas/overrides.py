@@ -28,7 +28,7 @@ def override(
         is_parameter = path.startswith("parameters.") or key not in _KEYS or key in shadowed
         if is_parameter and key in spellings:
             target = f"parameters.{key}"
-            parameters[spellings[key]] = entry
+            parameters[spellings[key]] = _laid_over(parameters[spellings[key]], entry)
         elif path in ("horizon", "horizon.time"):
             target = "horizon"
             _set_horizon(fields, entry)
@@ -46,6 +46,13 @@ def override(
         if target in done:
             raise entry.error(f"{target} is overridden twice; keep one")
         done.add(target)
+
+
+def _laid_over(old: Entry, new: Entry) -> Entry:
+    """A new column keeps the file of {file: ..., column: ...}, and a new file the column."""
+    if isinstance(old.value, dict) and isinstance(new.value, dict):
+        return replace(new, value=old.value | new.value)
+    return new
 
 
 def _flattened(entry: Entry) -> Iterator[tuple[str, Entry]]:

@@ -15,6 +15,8 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+# How .xlsx and .zip, .xls, and .gz begin.
+_PACKED = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")
 # What word processors and web pages put in place of quotes and spaces.
 _TYPOGRAPHY = str.maketrans(
     dict.fromkeys("“”„", '"')
@@ -41,6 +43,28 @@ def read_problem_text(path: str | os.PathLike[str]) -> str:
         raise InputError(f"{path}: cannot read the problem file: {cause}") from None
     _check_size(len(data), str(path))
     return clean(data.decode(_encoding(data), errors="replace"), str(path))
+
+
+def read_table_text(folder: Path, name: str) -> str:
+    """Read the column file `name`, which starts from `folder`, in the same encodings."""
+    file = folder / name
+    try:
+        file = folder / Path(name).expanduser()
+        if file.exists() and not file.is_file():
+            raise InputError("it is not a plain file")
+        with file.open("rb") as stream:
+            data = stream.read(limits.TABLE_BYTES + 1)
+    except (OSError, ValueError, RuntimeError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(
+            f"cannot read {file}: {cause}. A table's path starts from the problem file's folder."
+        ) from None
+    if len(data) > limits.TABLE_BYTES:
+        raise InputError(f"{name} is larger than the limit of {limits.TABLE_BYTES:,} bytes")
+    if data.startswith(_PACKED):
+        raise InputError(f"{name} is a workbook or an archive. Save the table as CSV.")
+    text = data.decode(_encoding(data), errors="replace").translate(_TYPOGRAPHY)
+    return "\n".join(_LINE_END.split(text.rstrip("\x1a")))
 
 
 def clean(text: str, name: str) -> str:
