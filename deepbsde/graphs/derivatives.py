@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 
 from deepbsde.graphs.graph import STATE_LEAVES, Node, Term, apply, constant, in_order, reduce
+from deepbsde.graphs.operations import Lookup
 
 # Compiled code recomputes a term to see whether it is the largest, and may round it differently.
 _TIE = 1e-13
@@ -47,6 +48,10 @@ _SLOPES: dict[str, tuple[Callable[..., Node | float], ...]] = {
     ),
     "exp": (lambda y, a: y,),
     "log": (lambda y, a: 1 / a,),
+    "expm1": (lambda y, a: apply("exp", a),),
+    "log1p": (lambda y, a: 1 / (1 + a),),
+    "sigmoid": (lambda y, a: y * apply("sigmoid", -a),),
+    "softplus": (lambda y, a: apply("sigmoid", a),),
     "sin": (lambda y, a: apply("cos", a),),
     "cos": (lambda y, a: -apply("sin", a),),
     "tan": (lambda y, a: 1 + y * y,),
@@ -71,6 +76,8 @@ def partial(node: Node, position: int) -> Node:
     if node.op == "largest":
         winners = apply(">=", node.args[0], node - _TIE * abs(node))
         return winners * apply("inverse", reduce("sum", winners, node.data))
+    if isinstance(node.op, Lookup):
+        return constant(0) if node.op.slope is None else apply(node.op.slope, *node.args)
     slope = _SLOPES[node.op][position](node, *node.args) if node.op in _SLOPES else 0
     return slope if isinstance(slope, Node) else constant(slope)
 

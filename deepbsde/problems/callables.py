@@ -3,7 +3,7 @@
 import inspect
 import numbers
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from deepbsde.errors import InputError, require_number
 from deepbsde.graphs.graph import Assembly, Node
+from deepbsde.graphs.rolling import rolled_sums, rolled_vector
 from deepbsde.problems import checks
 from deepbsde.problems.functions import (
     Constant,
@@ -21,7 +22,7 @@ from deepbsde.problems.functions import (
     Native,
     value_and_gradient,
 )
-from deepbsde.problems.tracing import Untraceable, trace
+from deepbsde.problems.tracing import Untraceable, check_slopes, trace
 
 Shape = tuple[int, ...]
 
@@ -30,7 +31,8 @@ Shape = tuple[int, ...]
 class PythonFunction:
     """A user's function, made to take and give float64, and to take the time or leave it.
 
-    Its result for one state has `shape`, and is handed on flat.
+    Its result for one state has `shape`, and is handed on flat. It gets copies of its
+    arguments, so it may write to them. `differentiated` says that its gradient is used too.
     """
 
     key: str
@@ -38,11 +40,16 @@ class PythonFunction:
     timed: bool
     dtype: torch.dtype
     shape: Shape
+    differentiated: bool = False
 
     def __call__(self, x: Tensor, t: Tensor | None = None) -> Tensor:
         times = [x.new_zeros(x.shape[0]) if t is None else t] if self.timed else []
-        value = self.function(*(a.to(self.dtype) for a in (x.contiguous(), *times))).to(x.dtype)
+        value = self.function(*_copies([x, *times], self.dtype)).to(x.dtype)
         return value.reshape(x.shape[0], *([int(np.prod(self.shape))] if self.shape else []))
+
+
+def _copies(arguments: list[Tensor], dtype: torch.dtype) -> list[Tensor]:
+    return [a.to(dtype, copy=True, memory_format=torch.contiguous_format) for a in arguments]
 
 
 def takes_time(function: Any) -> bool:
@@ -86,7 +93,7 @@ def checked(
 
 def constant_drift(value: Any, dim: int) -> LinearDrift:
     try:
-        return LinearDrift(np.zeros((dim, dim)), checks.as_point("drift", value, dim))
+        return LinearDrift.constant(checks.as_point("drift", value, dim))
     except InputError:
         raise InputError(
             f"drift must be a function of a tensor (n, dim), a number or {dim} of them, "
@@ -104,7 +111,7 @@ def as_cost(key: str, cost: Any, x0: np.ndarray, *, finite: bool) -> Function:
 def differentiable(key: str, function: Any, x0: np.ndarray) -> Function:
     """Check a scalar function whose gradient the engines need."""
     function = checked(key, function, x0)
-    if isinstance(function, Native):
+    if not isinstance(function, PythonFunction):
         return function
     try:
         with torch.inference_mode(False), torch.enable_grad():
@@ -120,15 +127,15 @@ def differentiable(key: str, function: Any, x0: np.ndarray) -> Function:
             + ". For the set x <= 2, return x - 2."
             * key.startswith(("stop", "reflect"))
         )
-    return function
+    return replace(function, differentiated=True)
 
 
 def _call(function: Function, arguments: list[Tensor]) -> tuple[Any, torch.dtype]:
     # Modules and closures made with torch's defaults hold float32 weights.
     try:
-        return function(*arguments), torch.float64
+        return function(*_copies(arguments, torch.float64)), torch.float64
     except RuntimeError:
-        return function(*(argument.float() for argument in arguments)), torch.float32
+        return function(*_copies(arguments, torch.float32)), torch.float32
 
 
 @dataclass
@@ -162,16 +169,22 @@ class Tracer:
             wanted, got = function(x, t).nan_to_num(), formula(x, t).nan_to_num()
             # A closure may work in float32 inside, whatever it takes and gives.
             slack = 1e-5 * wanted.abs().mean() + 1e-4 * wanted.abs()
-            if ((got - wanted).abs() > slack).any() or self._has_changed(function, formula):
+            if ((got - wanted).abs() > slack).any() or self._has_changed(function, formula, x, t):
                 found.append(function.key)
         return found
 
-    def _has_changed(self, function: PythonFunction, formula: Formula) -> bool:
+    def _has_changed(
+        self, function: PythonFunction, formula: Formula, x: Tensor, t: Tensor
+    ) -> bool:
         """A new trace shows a change that is too narrow or too small for any sample."""
         try:
-            return as_formula(function, self.points).output != formula.output
+            if as_formula(function, self.points).output != formula.output:
+                return True
+            if function.differentiated and isinstance(formula.output, Node):
+                check_slopes(function, formula.output, x, t)
         except Untraceable:
             return True
+        return False
 
     def warn(self) -> None:
         if key := next(iter(self.obstacles), None):
@@ -184,6 +197,14 @@ class Tracer:
 
 def as_formula(function: PythonFunction, points: Tensor) -> Formula:
     """Raises `Untraceable`."""
-    nodes = trace(function, points, points.new_zeros(len(points)))
-    output: Node | Assembly = Assembly.of(nodes.tolist()) if function.shape else nodes.item()
-    return Formula(output)
+    times = points.new_zeros(len(points))
+    nodes = trace(function, points, times)
+    if not function.shape:
+        (node,) = rolled_sums([nodes.item()])
+        if function.differentiated:
+            check_slopes(function, node, points, times)
+        return Formula(node)
+    entries = Assembly.of(nodes.tolist())
+    # A drift is rolled once it is known not to be affine. Features and matrices are read by entry.
+    is_diagonal = function.key == "sigma" and function.shape == points.shape[1:]
+    return Formula(rolled_vector(entries) if is_diagonal else entries)
