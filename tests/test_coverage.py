@@ -1,4 +1,4 @@
-"""How often `ci95` holds the truth. `scripts/interval_coverage.py` is the full study."""
+"""How often `ci95` holds the truth. `python -m studies coverage` is the full study."""
 
 import pytest
 import scipy.stats

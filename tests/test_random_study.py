@@ -1,20 +1,15 @@
-"""A few random rough problems, and their references. `scripts/random_study.py` is the study."""
+"""A few random rough problems, and their references. `python -m studies rough` is the study."""
 
 import math
-import sys
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
 
-import deepbsde
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "scripts"))
-
-from studies import trials
-from studies.problems import draw_problem
-from studies.quadrature import CELLS, Line, committor, mean_cost
+from studies.random_draws import answering
+from studies.rough import study
+from studies.rough.problems import draw_problem
+from studies.truths.quadrature import CELLS, Line, committor, mean_cost
 
 FAMILIES = pytest.mark.parametrize("general", [False, True], ids=["rough", "general"])
 # dS = √2 S dW on (1, 3), from 2. In Stratonovich's sense, log S is a Brownian motion.
@@ -64,24 +59,12 @@ def test_a_problem_depends_on_its_number_and_seed():
     assert draw_problem(5).text() == draw_problem(5).text() != draw_problem(5, seed=1).text()
 
 
-def test_the_standard_refuses_wrong_and_slow_answers():
-    def trial(status="ok", value=1.0, seconds=1.0):
-        estimate = deepbsde.Estimate("mean", "mc", status, value, ci95=(value - 0.02, value + 0.02))
-        return trials.Trial(draw_problem(0), 1.0, estimate, seconds)
-
-    right = [trial()] * 9
-    assert trials.meets_standard([*right, trial(value=1.03)])
-    assert trials.meets_standard([*right, trial("unreliable", 2.0)])
-    assert not trials.meets_standard([*right, trial("budget", 1.05)])
-    assert not trials.meets_standard([*right, trial("budget"), trial(seconds=9.0)])
-
-
 @FAMILIES
 @pytest.mark.parametrize(
     "number", [0, 7, *(pytest.param(k, marks=pytest.mark.slow) for k in range(1, 7))]
 )
 def test_a_random_problem_is_answered_soundly(number, general):
     # A busy machine may leave the interval wider than asked, so only the study counts the ok's.
-    trial = trials.attempt(draw_problem(number, general=general), seed=number)
-    assert trial.estimate.status in ("ok", "budget"), str(trial)
+    trial = answering.attempt(study.draw(number, general=general), seed=number)
+    assert trial.status in ("ok", "budget"), str(trial)
     assert not trial.misleads, str(trial)

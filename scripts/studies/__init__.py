@@ -1,1 +1,0 @@
-"""The parts of random_study.py: random problems, their true values, and the verdict."""

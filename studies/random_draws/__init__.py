@@ -1,0 +1,1 @@
+"""What the random studies share: draw a problem by its number, solve it, judge the answer."""

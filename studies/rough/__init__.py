@@ -1,0 +1,1 @@
+"""Thin barriers, pits, kinks and walls along one coordinate, against quadrature."""

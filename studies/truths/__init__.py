@@ -1,0 +1,1 @@
+"""Solvers for true values. They share no code with deepbsde."""
