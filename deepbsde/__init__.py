@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from deepbsde.errors import DeepBSDEError, DivergenceError, InputError
     from deepbsde.problems.catalogue import built_in, load_problem
     from deepbsde.problems.interpolation import interp, spline
+    from deepbsde.problems.jumps import Jump
     from deepbsde.problems.problem import Problem
     from deepbsde.problems.stops import Horizon, InsideBall, OutsideBall, Stop
     from deepbsde.reports.plots import plot_control, plot_exits, plot_paths, plot_times, plot_value
@@ -30,6 +31,7 @@ __all__ = [
     "Horizon",
     "InputError",
     "InsideBall",
+    "Jump",
     "Outcome",
     "OutsideBall",
     "Problem",
@@ -61,6 +63,7 @@ _MODULES = (
     "training.settings",
     "problems.stops",
     "problems.interpolation",
+    "problems.jumps",
     "problems.problem",
     "problems.catalogue",
     "api.solution",

@@ -23,7 +23,8 @@ class Evaluation:
             time step; without it and a network, the accuracy of so many paths does.
         max_seconds: No new paths start after this long. Those under way may finish. None means
             150, or 450 for a long mean or an event that the pilot never sees.
-        method: `mc`, `cv`, `is` or `branching`, or `auto` for the one that reaches `rtol` soonest.
+        method: `mc`, `cv`, `is`, `branching`, `ensemble` or `newton`, or `auto` for the one that
+            reaches `rtol` soonest.
         samples: How many single paths the command line writes into `samples.csv`.
     """
 
@@ -41,7 +42,11 @@ class Evaluation:
             object.__setattr__(self, "paths", paths)
         if self.max_seconds is not None:
             require_number("evaluate.max_seconds", self.max_seconds, above=0)
-        require_choice("evaluate.method", self.method, ("auto", "mc", "cv", "is", "branching"))
+        require_choice(
+            "evaluate.method",
+            self.method,
+            ("auto", "mc", "cv", "is", "branching", "ensemble", "newton"),
+        )
         samples = require_integer("evaluate.samples", self.samples, at_least=0)
         object.__setattr__(self, "samples", samples)
 
@@ -55,7 +60,8 @@ class Estimate:
     cut short, so there is no value); or `unreliable` (the interval cannot be trusted).
     `advice` says what to do about it. `steps` is summed over `paths`, and `dt` is the longest
     step allowed. `order` is the measured order of the bias as a share of the scheme's nominal one,
-    or None if the bias was too small to show one.
+    or None if the bias was too small to show one. With a driver, `ci95` also allows for
+    `remainder`, a bound on the error of its linearisation.
     """
 
     quantity: str
@@ -74,6 +80,7 @@ class Estimate:
     dt: float | None = None
     advice: str | None = None
     order: float | None = None
+    remainder: float | None = None
 
     @property
     def half_width(self) -> float:

@@ -119,3 +119,18 @@ def test_a_file_s_own_names_win():
 def test_a_bad_draw_is_named(keys, message):
     with pytest.raises(InputError, match=message):
         make(**keys)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"sigma": None, "eps": 0.5, "potential": "-v*x"},
+        {"sigma": [[0.6, 0.8]], "drift": "v"},
+        {"sigma": [["cos(v)", "sin(v)"]], "drift": "v"},
+    ],
+)
+def test_no_form_of_noise_or_drift_moves_a_drawn_parameter(keys):
+    end = {"time": 1, "cost": "x^2 + v^2"}
+    problem = make(parameters={"v": "normal(1, 2)"}, running_cost=0, horizon=end, **keys)
+    assert problem.names == ["x", "v"]
+    assert_right(plain(problem), 11.0)

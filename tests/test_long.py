@@ -75,7 +75,7 @@ class Unsteered:
     """No control and no splitting. The basin is where x ≤ −0.6."""
 
     guide, share, duration, is_bounded = None, 0.0, 0.1, True
-    markov = SimpleNamespace(chart=SimpleNamespace(lag=0.1))
+    markov = SimpleNamespace(bins=SimpleNamespace(lag=0.1))
 
     def read(self, paths):
         return 1e-3 * (paths.x[:, 0] + 0.6), np.zeros(len(paths), bool), None

@@ -168,3 +168,11 @@ def test_a_signal_ends_a_long_compile(monkeypatch):
         signal.signal(signal.SIGALRM, before)
     assert time.monotonic() - began < 2.5
     assert [child.wait(2) for child in children] == [-signal.SIGKILL]
+
+
+def test_a_rolled_problem_is_saved(tmp_path):
+    problem, x = from_python(30, drift=DRIFTS["ring"], sigma=lambda x: 2 + x.sin()), points(30)
+    deepbsde.without_training(problem).save(tmp_path)
+    again = deepbsde.load(tmp_path).problem
+    torch.testing.assert_close(again.drift(x), problem.drift(x))
+    assert again.noise.function.output == problem.noise.function.output

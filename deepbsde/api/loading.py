@@ -17,7 +17,7 @@ from deepbsde.files import load_tensors
 from deepbsde.graphs.packing import unpack
 from deepbsde.networks.model import Model, UserNetwork
 from deepbsde.networks.targets import target_from
-from deepbsde.networks.value import ValueNetwork, upgraded
+from deepbsde.networks.value import shaped_for, upgraded
 from deepbsde.problems.catalogue import rebuild
 from deepbsde.problems.functions import Formula, Function
 from deepbsde.problems.noise import Noise
@@ -83,7 +83,7 @@ def _restore(
     if module is not None:
         network = UserNetwork(module, problem.is_timed)
     else:
-        network = ValueNetwork(problem, target, *saved["shape"])
+        network = shaped_for(saved["weights"], problem, target, *saved["shape"])
     try:
         network.load_state_dict(saved["weights"])
     except RuntimeError:

@@ -15,11 +15,12 @@ from deepbsde.api.samples import Samples
 from deepbsde.api.storage import Learned
 from deepbsde.engines.simulation import Simulation
 from deepbsde.errors import InputError, require_integer, require_number
+from deepbsde.integrators.segments import Paths
 from deepbsde.networks.answer import Answer
 from deepbsde.networks.model import GivenZ, Guide, Model, free_energy
 from deepbsde.planning.execution import estimate
 from deepbsde.problems import callables, checks
-from deepbsde.problems.functions import Constant, Function, value_and_gradient
+from deepbsde.problems.functions import Function, value_and_gradient
 from deepbsde.problems.problem import Problem
 from deepbsde.results import USUAL_SECONDS, Estimate, Evaluation, Result, recommended
 from deepbsde.statistics.distribution import summarise
@@ -81,6 +82,21 @@ class Solution:
     def z(self, points: Any, time: Any = 0.0) -> Any:
         """The learned Z = σᵀ∇V at points (..., dim), with an entry for each source of noise."""
         return self._at(points, time, 1)
+
+    def control(self, points: Any, time: Any = 0.0) -> Any:
+        """The feedback u = ∂F/∂Z at points (..., dim), which adds σu to the drift.
+
+        For a control problem this is the learned optimal control. With alpha it is −αZ.
+        """
+        z, driver = self.z(points, time), self._problem and self._problem.functional.driver
+        if not driver:
+            return z * -self.alpha
+        x = checks.as_array("points", points).reshape(-1, self.problem.dim)
+        times = np.broadcast_to(checks.as_array("time", time).ravel(), len(x))
+        paths, rows = Paths.start(x, np.arange(len(x)), times), checks.as_array("z", z)
+        u = driver.control(paths, self.value(x, times), rows.reshape(len(x), -1)).astype(float)
+        u = u.reshape(rows.shape)
+        return torch.from_numpy(u).to(z) if isinstance(z, Tensor) else u
 
     def _at(self, points: Any, time: Any, order: int) -> Any:
         learned = self._learned
@@ -265,9 +281,14 @@ def without_training(
             "alpha > 0 and discount are both given, but the free energy of a discounted cost is no "
             "function of the state alone. Set alpha=0, or leave the discount out."
         )
+    if alpha and problem.functional.driver is not None:
+        raise InputError(
+            "alpha > 0 and driver are both given. alpha is itself the driver -alpha/2*sum(Z^2): "
+            "add that term to yours, and set alpha=0."
+        )
     simulation = simulation or Simulation()
     simulation.check(problem)
-    if not problem.has_running_cost and all(cost == Constant(0.0) for cost in problem.costs):
+    if (payoffs := problem.functional.payoffs) is not None and not any(payoffs):
         warnings.warn(
             "No cost is given but 0, so the mean is 0. Add running_cost=1 for the mean stopping "
             "time, or cost=1 to a Stop for the probability of ending there.",

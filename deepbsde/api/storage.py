@@ -21,7 +21,7 @@ from deepbsde.problems.snapshots import snapshot
 from deepbsde.problems.tracing import Untraceable, trace
 from deepbsde.strategies.experiment import Experiment
 
-SOLUTION_FILE, SOLUTION_FORMAT = "solution.pt", 2
+SOLUTION_FILE, SOLUTION_FORMAT = "solution.pt", 3
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,7 @@ class Learned:
 
 def save(experiment: Experiment, learned: Learned | None, folder: Path) -> None:
     problem, model = experiment.problem, experiment.guide
+    problem.refresh()
     content: dict[str, Any] = {
         "format": SOLUTION_FORMAT,
         "alpha": experiment.alpha,

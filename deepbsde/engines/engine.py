@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from deepbsde.integrators import linear
+from deepbsde.errors import InputError
+from deepbsde.integrators import linear, normals
 from deepbsde.integrators.scheme import Scheme
-from deepbsde.integrators.segments import BLOWN_UP, Paths, Rows, Segment
+from deepbsde.integrators.segments import BAD_RATE, BLOWN_UP, PILED_UP, STUCK, Paths, Rows, Segment
 from deepbsde.integrators.step import Parts
 from deepbsde.integrators.transition import Tabulated, noise_order
 from deepbsde.problems.problem import Problem
@@ -20,7 +21,7 @@ UNUSED = -3
 
 @dataclass(frozen=True)
 class Orders(Rows):
-    """What an engine is given for each path. `u` has no columns on uncontrolled paths."""
+    """What an engine is given for each path. `u` and `tilt` have no columns without control."""
 
     x: np.ndarray
     time: np.ndarray
@@ -29,6 +30,8 @@ class Orders(Rows):
     trial: np.ndarray
     u: np.ndarray
     duration: np.ndarray
+    tilt: np.ndarray
+    most_jumps: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -45,20 +48,24 @@ class Ends(Rows):
     stop: np.ndarray
     surprises: np.ndarray
     farthest: np.ndarray
+    jumps: np.ndarray
+    log_weight: np.ndarray
 
     @classmethod
     def empty(cls, n: int, widths: dict[str, int]) -> "Ends":
         time, trial, elapsed, surprises, farthest = np.empty((5, n))
         x, integrals = np.empty((n, widths["x"])), np.empty((n, widths["integrals"]))
         dw = np.empty((n, widths["dw"]), np.float32)
+        jumps = np.empty((n, widths["jumps"])), np.zeros(n)
         steps, stop = np.empty(n, np.int64), np.full(n, UNUSED, np.int64)
-        return cls(x, time, steps, trial, elapsed, integrals, dw, stop, surprises, farthest)
+        return cls(x, time, steps, trial, elapsed, integrals, dw, stop, surprises, farthest, *jumps)
 
 
 def widths(problem: Problem) -> dict[str, int]:
     """The size of each field of a step's `State` that is a vector."""
     integrals, sources = len(problem.functional.integrands), problem.noise.sources
     sizes = {"x": problem.dim, "dw": sources, "u": sources}
+    sizes |= dict.fromkeys(("tilt", "jumps"), len(problem.jumps))
     return sizes | {"integrals": integrals, "last_rates": integrals}
 
 
@@ -98,6 +105,8 @@ class Engine(ABC):
         duration: float | np.ndarray = math.inf,
         u: np.ndarray | None = None,
         *,
+        tilt: np.ndarray | None = None,
+        until_jump: bool = False,
         rounds: int = 1,
         spot_check: bool = False,
     ) -> Segment:
@@ -107,22 +116,29 @@ class Engine(ABC):
         exp(−u·ΔW − ½|u|² Δt) is exact for the discrete chain. A path's noise depends only on
         `key`, its number and its step count.
 
+        Under control, `tilt` (n, kinds) multiplies the rates of jumps. With `until_jump` a segment
+        ends at its first jump, whose size `landings` knows beforehand.
         An engine may return up to `rounds` segments of each path, path by path and in order.
         With `spot_check`, each step is checked for surprises, which leaves the paths as they are.
         """
         n, rotation = len(paths), self.frame.rotation
         u = np.zeros((n, 0), np.float32) if u is None else np.ascontiguousarray(u, np.float32)
+        tilt = np.ones((n, len(self.problem.jumps) * bool(u.size))) if tilt is None else tilt
         orders = Orders(
             _rotate(paths.x, rotation),
             **{k: np.ascontiguousarray(column) for k, column in vars(paths).items() if k != "x"},
             u=_rotate(u, rotation if u.size else None),
             duration=np.full(n, duration, np.float64),
+            tilt=np.ascontiguousarray(tilt, float),
+            most_jumps=np.full(n, 1.0 if until_jump else np.inf),
         )
         ends = self._run(orders, key, int(min(steps, 2**62)), rounds, spot_check)
         rows = None
         if len(ends) > n:
             rows = np.flatnonzero(ends.stop != UNUSED)
             ends, paths = ends[rows], paths[rows // rounds]
+        if self.problem.jumps:
+            _refuse_trouble(self.problem, ends)
         back = None if rotation is None else rotation.T
         x, dw = _rotate(ends.x, back), _rotate(ends.dw, back)
         worth = self.problem.functional.worth(ends.integrals)
@@ -134,13 +150,23 @@ class Engine(ABC):
             later = np.flatnonzero(rows % rounds)
             paths[later] = end[later - 1]
         terminal_cost = self.problem.terminal_cost(x, ends.time, ends.stop)
-        log_weight = np.zeros(len(ends))
+        log_weight = ends.log_weight
         if u.size:
             u = u if rows is None else u[rows // rounds]
             along, square = (np.einsum("ij,ij->i", u, v).astype(float) for v in (dw, u))
-            log_weight = -along - square * ends.elapsed / 2
-        sums = (ends.elapsed, *worth, terminal_cost, dw, log_weight)
+            log_weight = log_weight - along - square * ends.elapsed / 2
+        sums = (ends.elapsed, *worth, terminal_cost, dw, ends.jumps, log_weight)
         return Segment(paths, end, *sums, ends.stop, ends.surprises, ends.farthest)
+
+    @torch.no_grad()
+    def landings(self, paths: Paths, key: int) -> np.ndarray:
+        """Where a jump of each kind would take each path now, (n, kinds, dim)."""
+        jumps, draws = self.problem.jumps, np.zeros((len(paths), 0))
+        if jumps.draws:
+            counters = key, paths.number, paths.steps
+            draws = normals.normals(*counters, jumps.draws, normals.Use.JUMP_SIZE)
+        x, t = torch.from_numpy(paths.x), torch.from_numpy(paths.time)
+        return (x[:, None] + jumps.increments(x, t, torch.from_numpy(draws))).numpy()
 
     @abstractmethod
     def stride(self, paths: int) -> int:
@@ -154,6 +180,31 @@ class Engine(ABC):
     @abstractmethod
     def _run(self, orders: Orders, key: int, steps: int, rounds: int, spot_check: bool) -> Ends:
         """Take the steps, in the coordinates of `self.frame`."""
+
+
+def _refuse_trouble(problem: Problem, ends: Ends) -> None:
+    for row in np.flatnonzero(np.isin(ends.stop, (BAD_RATE, STUCK, PILED_UP)))[:1]:
+        x, t = ends.x[row], ends.time[row]
+        values = ", ".join(
+            f"{name} = {each:g}" for name, each in zip(problem.names[:8], x, strict=False)
+        )
+        place = f"{values} and t = {t:g}"
+        rates = problem.jumps.rate(torch.from_numpy(x)[None], torch.tensor([t]))[0].numpy()
+        if ends.stop[row] == BAD_RATE:
+            k = int(np.argmin((rates >= 0) & np.isfinite(rates)))
+            raise InputError(
+                f"jumps[{k}].rate is {rates[k]:g} at {place}, where a path went. A rate must be "
+                "finite and 0 or more: write max(..., 0), or stop paths before they get there."
+            )
+        if ends.stop[row] == STUCK:
+            raise InputError(
+                f"jumps: every rate is 0 at {place}, so a path that gets there never moves again, "
+                "and its time is infinite. Make that state a stop, or add a horizon."
+            )
+        raise InputError(
+            f"jumps pile up in finite time: their rate has reached {rates.sum():.3g} at {place}. "
+            "Bound the rates, or stop paths at a large state."
+        )
 
 
 def _rotate(rows: np.ndarray, rotation: np.ndarray | None) -> np.ndarray:

@@ -29,6 +29,7 @@ _KINDS = {"number": "i64", "steps": "i64", "stop": "i64", "u": "float", "dw": "f
 _DEAR = ("exp", "log", "sin", "cos", "tanh", "div", "sqrt")
 # The fields of `State` that begin each segment at 0.
 _SUMS = ("elapsed", "integrals", "dw", "last_step", "last_rates", "surprises", "farthest")
+_JUMP_SUMS = ("jump_count", "jumps", "log_weight", "age")
 _CARRIED = ("x", "time", "steps", "trial")
 
 
@@ -85,6 +86,7 @@ def _step_work(parts: Parts) -> float:
     dense += 20 * problem.dim**2 * isinstance(parts.transition, Tabulated)
     each = 2.2 if isinstance(parts.transition, Decoupled) else 1.0
     each += 4 * (problem.noise.function is not None)
+    operations += 40 * len(problem.jumps) + 200 * problem.jumps.draws
     return costs.fused_step(problem.dim, each, operations, dense)
 
 
@@ -95,6 +97,10 @@ class _Kernel:
         self.b = b = Builder()
         self.parts, self.sizes = parts, widths(parts.problem)
         self.sizes["u"] *= controlled
+        self.sizes["tilt"] *= controlled
+        # Without jumps, their fields take no room and no time.
+        if not parts.problem.jumps:
+            self.sizes |= dict.fromkeys((*_JUMP_SUMS, "most_jumps"), 0)
         self.orders = self._arguments(Orders, "")
         self.ends = self._arguments(Ends, "end_")
         self.whole = b.argument("whole", "i64")
@@ -167,8 +173,9 @@ class _Kernel:
         for name, value in vars(state).items():
             if isinstance(value, Lane):
                 self.held[name][0] = value
-        for name in ("integrals", "last_rates", "dw", "x"):
-            getattr(state, name).store(self.held[name])
+        for name in ("integrals", "last_rates", "jumps", "dw", "x"):
+            if self.sizes[name] and not (name == "dw" and self.parts.problem.noise.is_silent):
+                getattr(state, name).store(self.held[name])
 
     def _copy(self, name: str, lane: Lane, rows: Memory, row: Lane, *, out: bool) -> None:
         held, size = self.held[name].singly(), self.sizes.get(name, 1)
@@ -210,6 +217,6 @@ class _Kernel:
     def _begin(self, lane: Lane) -> None:
         held = {name: memory.singly() for name, memory in self.held.items()}
         held["most_steps"][lane] = held["steps"][lane] + self.whole[2]
-        for name in _SUMS:
+        for name in (*_SUMS, *_JUMP_SUMS):
             for i in self.b.range(0, self.sizes.get(name, 1)):
                 held[name][lane + i * WIDTH] = 0.0

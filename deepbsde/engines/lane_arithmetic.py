@@ -90,8 +90,25 @@ class LaneArithmetic:
         inputs["x"] = self.keep(inputs["x"])
         return codegen.record(self.builder, outputs, inputs, self._tables)
 
-    def normals(self, count: int, first: int = 0) -> Any:
-        return normals.draw(*self.counters, first, count)
+    def normals(self, count: int, first: int = 0, age: Any = None) -> Any:
+        key, path, step = self.counters
+        return normals.draw(key, path, step if age is None else step - age.to("i64"), first, count)
+
+    def uniforms(self, block: int) -> tuple[Any, Any]:
+        drawn = normals.draw_uniforms(*self.counters, block)
+        return drawn[0], drawn[1]
+
+    def repeated(self, x: Any, test: Any, change: Any, most: int) -> tuple[Any, Any]:
+        b, x = self.builder, x.copied()
+        count, holds = b.array(1, "i64", wide=False), b.array()
+        count[0] = 0
+        with b.repeat() as leave:
+            found = test(x)
+            holds[0] = b.where(found, 1.0, 0.0)
+            leave(~b.any(found) | (count[0] >= most))
+            self.keep(change(x, found)).store(x.memory)
+            count[0] = count[0] + 1
+        return x, holds[0] > 0
 
     def if_any(self, condition: Any, compute: Callable[[], Any], otherwise: Any) -> Any:
         if isinstance(otherwise, Vector):

@@ -43,6 +43,8 @@ class Scales:
     # The share of `rate` that the longest step must resolve, since enclosures see to the rest.
     rate_share: float = 1.0
     fade: float = math.inf
+    # How often a usual path jumps.
+    jump_rate: float = 0.0
 
     @property
     def step_rate(self) -> float:
@@ -127,7 +129,9 @@ class Simulation:
             return replace(shared, largest=dt, smallest=dt)
         largest, drift = 2 * math.sqrt(rtol) * slowest, problem.drift
         # Only steps that are exact, or that enclosures bound, may outgrow the pilot's scales.
-        may_grow = problem.is_native and not (isinstance(drift, LinearDrift) and drift.matrix.any())
+        may_grow = problem.is_native and not (
+            isinstance(drift, LinearDrift) and not drift.is_constant
+        )
         if method == "exact" and problem.functional.is_constant:
             # Only a drift that turns within a step can hide a crossing from the step rule.
             turns = isinstance(drift, LinearDrift) and not drift.is_symmetric

@@ -57,7 +57,7 @@ class TorchArithmetic:
         return vector[position]
 
     def stack(self, numbers: Any) -> Any:
-        return torch.stack(torch.broadcast_tensors(*numbers), dim=1).T
+        return torch.stack(torch.broadcast_tensors(*map(self._tensor, numbers)), dim=-1).T
 
     def keep(self, vector: Any) -> Any:
         return vector
@@ -94,12 +94,25 @@ class TorchArithmetic:
         return value, gradient.T[:-1], gradient[:, -1]
 
     def run(self, program: Program, x: Any, **inputs: Any) -> list[Any]:
-        rows = {name: v.expand_as(x).T if v.ndim == 2 else v for name, v in inputs.items()}
+        rows = {
+            name: v.expand(-1, x.shape[1]).T if v.ndim == 2 else v for name, v in inputs.items()
+        }
         values = map(self._tensor, program(x.T, **rows))
         return [value.T if value.ndim == 2 else value for value in values]
 
-    def normals(self, count: int, first: int = 0) -> Any:
-        return self._tensor(normals.normals(*self.counters, count, first)).T
+    def normals(self, count: int, first: int = 0, age: Any = None) -> Any:
+        key, paths, steps = self.counters
+        steps = steps if age is None else steps - age.long().cpu().numpy()
+        return self._tensor(normals.normals(key, paths, steps, count, first)).T
+
+    def uniforms(self, block: int) -> tuple[Any, Any]:
+        drawn = self._tensor(normals.normals(*self.counters, 2, block, normals.draw_uniforms))
+        return drawn[:, 0], drawn[:, 1]
+
+    def repeated(self, x: Any, test: Any, change: Any, most: int) -> tuple[Any, Any]:
+        while (found := test(x)).any() and (most := most - 1) >= 0:
+            x = change(x, found)
+        return x, found
 
     def if_any(self, condition: Any, compute: Callable[[], Any], otherwise: Any) -> Any:
         return compute() if torch.as_tensor(condition).any() else otherwise

@@ -67,8 +67,10 @@ class TorchEngine(Engine):
         zero, dw, sums = (
             self._tensor(np.zeros(a.shape)) for a in (ends.time, ends.dw, ends.integrals)
         )
-        u = self._tensor(orders.u) if orders.u.size else None
-        state: Any = State(x, time, trial, u, duration, zero, sums, dw, zero, sums, zero, zero)
+        u, tilt = (self._tensor(a) if a.size else None for a in (orders.u, orders.tilt))
+        jumps = (self._tensor(orders.most_jumps), zero, self._tensor(np.zeros(ends.jumps.shape)))
+        fields = (x, time, trial, u, duration, zero, sums, dw, zero, sums, zero, zero)
+        state: Any = State(*fields, tilt, *jumps, zero, zero)
         rows, busy = np.arange(len(orders)), np.ones(len(orders), bool)
         for taken in range(most + 1):
             arrival = step.arrive(state)

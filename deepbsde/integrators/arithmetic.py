@@ -88,8 +88,26 @@ class Arithmetic(Protocol):
 
     def run(self, program: Program, x: Value, **inputs: Value) -> list[Value]: ...
 
-    def normals(self, count: int, first: int = 0) -> Value:
-        """Normals of each path's present step. Those with another block `first` are others."""
+    def normals(self, count: int, first: int = 0, age: Value | None = None) -> Value:
+        """Normals of each path's present step, or of the one `age` steps before it.
+
+        Those with another block `first` are others.
+        """
+
+    def uniforms(self, block: int) -> tuple[Value, Value]:
+        """Two numbers in (0, 1), from a block of the present step."""
+
+    def repeated(
+        self,
+        x: Value,
+        test: Callable[[Value], Value],
+        change: Callable[[Value, Value], Value],
+        most: int,
+    ) -> tuple[Value, Value]:
+        """Apply `change(x, test(x))` while `test` holds for any path, at most so many times.
+
+        Return the vector, and where `test` still holds.
+        """
 
     def if_any(self, condition: Value, compute: Callable[[], Value], otherwise: Value) -> Value:
         """`compute()`, which must equal `otherwise` where `condition` fails, and may be skipped."""

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from deepbsde.graphs.enclosures import enclose
+from deepbsde.graphs.graph import Node
 from deepbsde.graphs.tensors import Program
 from deepbsde.integrators import probes
 from deepbsde.integrators.arithmetic import Arithmetic, Operand, Value
@@ -17,9 +18,11 @@ from deepbsde.integrators.linear import Frame
 from deepbsde.integrators.scheme import Rule
 from deepbsde.integrators.segments import BLOWN_UP, RUNNING
 from deepbsde.integrators.transition import Local, Sigma
+from deepbsde.problems.dates import ROUNDING
 from deepbsde.problems.functions import Function, Native, Sphere, is_timed, node_of
 from deepbsde.problems.problem import Problem
 from deepbsde.problems.regions import Region
+from deepbsde.problems.structure import peeled
 
 # −ζ(½) / √(2π). Stopping this many step deviations inside the boundary removes the O(√dt) bias
 # of looking only at the steps (Gobet and Menozzi, 2010).
@@ -30,6 +33,8 @@ _DRIFT_SHARE = 0.5
 _NOISE_GROWTH = 1.25
 # A level that falls this much less than its slope says may turn back, and a step leap its set.
 _TURNING = 0.25
+# Mirror images that are tried for each coordinate, and for as many more.
+_IMAGES = 8
 _TINY = 1e-150
 
 
@@ -48,22 +53,55 @@ def needs_enclosure(problem: Problem, face: Function) -> bool:
     return node is not None and node.degree > (2 if is_steady else 1)
 
 
+def _is_polyhedral(node: Node | None) -> bool:
+    """Whether a level is the least of many flat ones, as that of min(x) <= 0 is."""
+    core, scale, _ = peeled(node) if node else (None, 0.0, 0.0)
+    if core is None or core.op != "largest" or scale > 0:
+        return False
+    body = peeled(core.args[0])
+    return (body[0].args[0] if body[0].op == "abs" and body[1] > 0 else body[0]).degree <= 1
+
+
+def _surface(face: Function, dim: int) -> object:
+    """What two faces share if they are the two sides of one surface."""
+    if isinstance(face, Sphere):
+        return face.radius, face.center.tobytes()
+    if (node := node_of(face, dim)) is None:
+        return face
+    core, scale, shift = peeled(node)
+    return core, shift / scale + 0.0
+
+
 def _may_be_leapt(problem: Problem, stop: Region, faces: list[Function]) -> bool:
-    """Whether flat faces cut the set out, so that no enclosure sees how thin it is."""
-    nodes = [node_of(faces[k], problem.dim) for k in stop.faces]
-    is_cut = stop.fold(lambda _: False, lambda *_: True, operator.or_)
-    return is_cut and all(node is not None and node.degree <= 1 for node in nodes)
+    """Whether faces cut the set out in such a way that no enclosure sees how thin it is."""
+    geometry = problem.geometry
+    spatial = [faces[k] for k in stop.faces if k not in {*geometry.clocks, *geometry.gates}]
+    nodes = [node_of(face, problem.dim) for face in spatial]
+    is_cut = len(spatial) > 1 and stop.fold(lambda _: False, lambda *_: True, operator.or_)
+    has_no_width = len({_surface(face, problem.dim) for face in spatial}) < len(spatial)
+    is_flat = all(node is not None and node.degree <= 1 for node in nodes)
+    return is_cut and (is_flat or has_no_width) and not geometry.gates.intersection(stop.faces)
 
 
 def _mirrored(
-    xp: Arithmetic, sigma: Sigma, wall: Function, x: Value, t: Value, which: Value
+    xp: Arithmetic,
+    sigma: Sigma,
+    wall: Function,
+    x: Value,
+    t: Value,
+    which: Value,
+    factor: float = 2.0,
 ) -> Value:
     level, normal, _ = xp.slopes(wall, x, t)
     across = sigma.times(sigma.times(normal, transposed=True))
     # Where noise dies at a wall, only its own normal is left to go by.
     across = xp.keep(xp.where(xp.dot(normal, across) > 0, across, normal))
-    depth = -2 * level / xp.dot(normal, across)
+    depth = -factor * level / xp.dot(normal, across)
     return xp.keep(xp.where(which & (level < 0), x + depth * across, x))
+
+
+def _pieces(region: Region) -> tuple[Region, ...]:
+    return region.parts if region.is_union else (region,)
 
 
 @dataclass
@@ -82,8 +120,21 @@ class BoundaryRule:
         self.faces, self.stops, self.walls = frame.faces, geometry.stops, geometry.walls
         self.wall_levels = [geometry.level(wall) for wall in self.walls]
         self.enclosures: dict[int, Program] = {}
+        self.clocks = {*geometry.clocks, *geometry.gates}
+        self.dates, self.periods, self.layers = geometry.dates, geometry.periods, geometry.layers
+        self.closing = {k for k in geometry.clocks if peeled(node_of(self.faces[k], 0))[1] > 0}  # type: ignore[arg-type]
+        # Mirroring copes with any number of flat walls at once, so their corners need no care.
+        in_stops = {k for stop in self.stops for k in stop.faces}
+        lone = {k for w in self.walls for part in _pieces(w) if (k := part.face) is not None}
+        nodes = {k: node_of(self.faces[k], problem.dim) for k in lone - in_stops}
+        flat = {k for k, n in nodes.items() if n and (n.degree <= 1 or _is_polyhedral(n))}
+        groups: dict[object, list[int]] = {}
         for k, face in enumerate(self.faces):
-            if needs_enclosure(problem, face):
+            if k not in self.clocks:
+                groups.setdefault(None if k in flat else _surface(face, problem.dim), []).append(k)
+        self.surfaces = list(groups.values())
+        for k, face in enumerate(self.faces):
+            if needs_enclosure(problem, face) and k not in {*flat, *self.clocks}:
                 nodes = face.graph(problem.dim).roots  # type: ignore[attr-defined]
                 (each,) = enclose(nodes, independent=problem.noise.is_diagonal)
                 self.enclosures[k] = Program([each.down, each.linear, each.roughness])
@@ -147,8 +198,18 @@ class BoundaryRule:
             rise = face.rate + (0.0 if at.velocity is None else xp.dot(face.gradient, at.velocity))
             approach = xp.where(rise < 0, rise * (-1 / _DRIFT_SHARE), 0.0)
             level, spread, strain = xp.maximum(face.level, 0.0), margin * spread, 0.0 * face.level
+            if k in self.clocks:
+                # Steps land on its date. It keeps the set open only if it holds beyond this
+                # instant.
+                is_active = (face.level < 0) if k in self.closing else (face.level <= 0)
+                is_active = is_active & (
+                    face.level < (-math.inf if k in self.problem.geometry.gates else math.inf)
+                )
+                steps.append(xp.where(is_active, 0.0, math.inf))
+                strains.append(xp.where(is_active, 9.0, 0.0))
+                continue
             if k in self.enclosures and around is not None:
-                down, linear, rough = xp.run(self.enclosures[k], at.x, **around._asdict())
+                down, linear, rough = xp.run(self.enclosures[k], at.x, **around.inputs)
                 bent = xp.maximum(rough / rule.bent, (linear - down) * (1 / _TURNING))
                 bent = bent / (linear + _TINY)
                 is_flat, is_clear = bent <= 1, down < level
@@ -171,18 +232,30 @@ class BoundaryRule:
         allowed = [region.fold(steps.__getitem__, xp.maximum, xp.minimum) for region in regions]
         allowed += [self._to_seam(xp, rule, at, k) for k in self.seams]
         strained = [region.fold(strains.__getitem__, xp.minimum, xp.maximum) for region in regions]
+        for sides in self.layers:
+            # A path is on one side of a layer, and has to keep clear of the other.
+            each = (side.fold(steps.__getitem__, xp.maximum, xp.minimum) for side in sides)
+            allowed.append(xp.maximum(functools.reduce(xp.maximum, each), shortest))
+            each = (side.fold(strains.__getitem__, xp.minimum, xp.maximum) for side in sides)
+            if around is not None:
+                strain = functools.reduce(xp.minimum, each)
+                strained.append(xp.where(around.step > shortest, strain, 0.0))
         return (
             functools.reduce(xp.minimum, allowed, math.inf + rule.largest),
             functools.reduce(xp.maximum, strained, 0.0 * at.time),
         )
 
     def _shortest(self, xp: Arithmetic, rule: Rule[Value], faces: list[Face]) -> Value:
-        if len(faces) < 2:
+        if len(self.surfaces) < 2:
             return rule.smallest
-        nearest, second = abs(faces[0].distance), math.inf + rule.largest
-        for face in faces[1:]:
-            second = xp.minimum(second, xp.maximum(nearest, abs(face.distance)))
-            nearest = xp.minimum(nearest, abs(face.distance))
+        nearest, *others = (
+            functools.reduce(xp.minimum, [abs(faces[k].distance) for k in surface])
+            for surface in self.surfaces
+        )
+        second = math.inf + rule.largest
+        for distance in others:
+            second = xp.minimum(second, xp.maximum(nearest, distance))
+            nearest = xp.minimum(nearest, distance)
         return xp.maximum(xp.minimum(rule.corner * second * second, rule.smallest), rule.in_corner)
 
     def _to_seam(self, xp: Arithmetic, rule: Rule[Value], at: Local, k: int) -> Value:
@@ -194,12 +267,38 @@ class BoundaryRule:
         step = safe_step(gap, spread, speed, functools.partial(xp.apply, "sqrt"))
         return xp.maximum(step, rule.corner * rule.smallest)
 
+    def next_date(self, xp: Arithmetic, t: Value, horizon: Value) -> Value:
+        """The first time after `t` on which a step must land."""
+        found = horizon
+        if self.dates:
+            dates = xp.constant(np.array(self.dates))
+            ahead = xp.where(dates * (1 - ROUNDING) > t, -dates, -math.inf)
+            found = xp.minimum(-xp.largest(ahead), found)
+        for k in range(len(self.periods)):
+            period = xp.entry(xp.constant(np.array(self.periods)), k)
+            found = xp.minimum((xp.apply("floor", t / period + ROUNDING) + 1) * period, found)
+        return found
+
+    def _is_hit(self, xp: Arithmetic, region: Region, faces: list[Face], step: Value) -> Value:
+        if region.face in self.clocks:
+            return faces[region.face].level <= 0
+        if region.face is not None:
+            return faces[region.face].distance <= BOUNDARY_SHIFT * xp.apply("sqrt", step)
+        for k in () if region.is_union else (part.face for part in region.parts):
+            # The shift makes up for what is unseen between steps, and so only while the set is
+            # there.
+            if k in self.closing:
+                step = xp.minimum(step, xp.maximum(-faces[k].level, 0.0))
+            elif k in self.problem.geometry.gates:
+                step = 0.0 * step
+        each = (self._is_hit(xp, part, faces, step) for part in region.parts)
+        return functools.reduce(operator.or_ if region.is_union else operator.and_, each)
+
     def stop(self, xp: Arithmetic, faces: list[Face], step: Value, running: Value) -> Value:
         """The stop that each path has hit, when its steps there have the length `step`."""
-        shift, stop = BOUNDARY_SHIFT * xp.apply("sqrt", step), running
+        stop = running
         for i, region in reversed(list(enumerate(self.stops))):
-            hit = region.fold(lambda k: faces[k].distance <= shift, operator.and_, operator.or_)
-            stop = xp.where(hit, float(i), stop)
+            stop = xp.where(self._is_hit(xp, region, faces, step), float(i), stop)
         for face in faces:
             stop = xp.where((stop == RUNNING) & (face.level != face.level), float(BLOWN_UP), stop)
         return stop
@@ -216,17 +315,19 @@ class BoundaryRule:
         each = [region.fold(levels.__getitem__, xp.maximum, xp.minimum) for region in self.stops]
         return functools.reduce(xp.minimum, each)
 
-    def reflected(self, xp: Arithmetic, at: Local, x: Value, t: Value) -> Value:
+    def reflected(
+        self, xp: Arithmetic, at: Local, x: Value, t: Value, *, has_jumped: bool = False
+    ) -> tuple[Value, Value]:
         """Mirror what lies behind a wall along σσᵀn, and wrap the result.
 
-        This has weak order 1 (Bossy et al., 2004).
+        This has weak order 1 (Bossy et al., 2004). A jump ends on the wall instead. The second
+        result is 1 where no image was found in front of all walls, and the step was taken back.
         """
         if not self.walls:
-            return self.wrapped(xp, x)
+            return self.wrapped(xp, x), 0.0 * t
         for wall in self.walls:
-            if wall.face is None:
+            if wall.face is None and not has_jumped:
                 x = self._turned_back(xp, at, wall, xp.keep(x), t)
-        x = self.wrapped(xp, x)
 
         def is_behind(x: Value) -> Value:
             levels = [xp.value(face, x, t) for face in self.faces]
@@ -235,17 +336,13 @@ class BoundaryRule:
 
         def mirrored(x: Value, behind: Value) -> Value:
             for wall in self.wall_levels:
-                x = _mirrored(xp, at.sigma, wall, x, t, behind)
+                x = _mirrored(xp, at.sigma, wall, x, t, behind, 1 + 1e-9 if has_jumped else 2.0)
             return x
 
-        def bounced(x: Value, times: int) -> Value:
-            behind = is_behind(x)
-            if not times:
-                return xp.where(behind, at.x, x)
-            return xp.if_any(behind, lambda: bounced(mirrored(x, behind), times - 1), x)
-
-        # In a sharp corner one mirror image may lie behind the other wall.
-        return self.wrapped(xp, bounced(xp.keep(x), 2 if len(self.walls) < 2 else 3))
+        # An image may lie behind another wall, and a sharp corner needs many.
+        most = _IMAGES * (self.problem.dim + _IMAGES)
+        x, behind = xp.repeated(xp.keep(self.wrapped(xp, x)), is_behind, mirrored, most)
+        return self.wrapped(xp, xp.where(behind, at.x, x)), xp.where(behind, 1.0, 0.0)
 
     def caught(self, xp: Arithmetic, at: Local, x: Value, t: Value) -> Value:
         """End a step inside a stop set that its chord passes through."""

@@ -7,7 +7,7 @@ No step ever depends on its own noise.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -51,29 +51,44 @@ class Surroundings(NamedTuple):
     radius: Value
     time: Value
     step: Value
+    sides: Value | None
+
+    @property
+    def inputs(self) -> dict[str, Value]:
+        return {name: value for name, value in self._asdict().items() if value is not None}
 
 
 class StepController:
     def __init__(self, problem: Problem, is_even: bool) -> None:
         noise, independent = problem.noise, problem.noise.is_diagonal
         self.dim = problem.dim
+
+        def sided(entries: Any) -> Assembly:
+            """Steps cross an interface by a rule of their own, so it does not shorten them here."""
+            return entries.with_values(problem.interfaces.sided(entries.roots))
+
         self.drift = self.noise = None
         if _varies(problem.drift, 1) and not is_even:
-            self.drift = _ranges(problem.drift.output, independent)  # type: ignore[union-attr]
+            entries = sided(problem.drift.output)  # type: ignore[union-attr]
+            self.drift = _ranges(entries, independent)
             # A jump has an error of order 1, and a smooth feature with the same range has less.
-            has_jump = any(n.op in JUMPS for n in graph.in_order(problem.drift.output.roots))  # type: ignore[union-attr]
+            has_jump = any(n.op in JUMPS for n in graph.in_order(entries.roots))
             self.leniency = 1.0 if has_jump else _SMOOTH_LENIENCY[problem.dim > 1]
         if _varies(noise.function, 0):
-            entries = noise.function.output  # type: ignore[union-attr]
+            entries = sided(noise.function.output)  # type: ignore[union-attr]
             if not noise.is_diagonal:
-                by_row = (Term(graph.coordinate(t.data // noise.sources), v) for t, v in entries[0])
+                by_row = (
+                    Term(graph.gather(graph.positions(t) // noise.sources, t.indices), v)
+                    for t, v in entries[0]
+                )
                 entries = Assembly(tuple(by_row), problem.dim)
             self.noise = _ranges(entries, independent)
         # The roughness of each integrand that can hide a feature, by its number.
         self.integrands: dict[int, Program] = {}
         for k, integrand in enumerate(problem.functional.integrands):
             if _varies(integrand, 4):
-                (each,) = enclose(integrand.output.roots, independent=independent)  # type: ignore[attr-defined]
+                roots = problem.interfaces.sided(integrand.output.roots)  # type: ignore[attr-defined]
+                (each,) = enclose(roots, independent=independent)
                 self.integrands[k] = Program([each.roughness])
 
     @property
@@ -93,7 +108,7 @@ class StepController:
             radius = radius * xp.constant(np.ones(self.dim))
         else:
             radius = radius + abs(at.velocity) * (_DRIFT_REACH * trial)
-        return Surroundings(xp.keep(radius), at.time, trial)
+        return Surroundings(xp.keep(radius), at.time, trial, at.sides)
 
     def __call__(
         self,
@@ -123,7 +138,7 @@ class StepController:
             by_noise = (at.sigma.sizes() + quiet) * reach + _TINY
             by_drift = abs(at.velocity) * (_DRIFT_REACH * trial)
             scale = trial / (by_noise + by_drift)
-            change, *roughness = xp.run(self.drift, at.x, **around._asdict())
+            change, *roughness = xp.run(self.drift, at.x, **around.inputs)
             each = change * (1 / rule.smooth)
             if roughness:
                 # The 4-norm sees a feature that lies askew to the axes, and does not add up
@@ -136,14 +151,13 @@ class StepController:
         for k, program in self.integrands.items():
             by_noise = integrand_noises[k] * reach + _TINY
             by_drift = abs(at.rates[k]) * (_DRIFT_REACH * trial)
-            (rough,) = xp.run(program, at.x, **around._asdict())
+            (rough,) = xp.run(program, at.x, **around.inputs)
             found = rough * trial / ((by_noise + by_drift) * rule.rough)
             step, strain = bound(found, by_drift / by_noise)
         floor = self._floor(xp, rule, at)
-        is_forced = step < floor
         if self.noise is not None:
             size = around.radius * (1 / reach) + _TINY
-            change, *roughness = xp.run(self.noise, at.x, **around._asdict())
+            change, *roughness = xp.run(self.noise, at.x, **around.inputs)
             each = change * (1 / rule.noise_smooth)
             if roughness:
                 # Even a small feature of σ has an error, of its size times the root of the step.
@@ -152,7 +166,7 @@ class StepController:
             # A jump in σ is as large for any step, so only a new trial can say what is allowed.
             relative = _or_huge(xp, xp.largest(each / size))
             step, strain = xp.where(relative > 1, 0.0, step), xp.maximum(strain, relative)
-        return xp.maximum(step, floor), strain, is_forced
+        return xp.maximum(step, floor), strain, step < floor
 
     def _floor(self, xp: Arithmetic, rule: Rule[Value], at: Local) -> Value:
         """The shortest step, in which a steep drift goes no further than noise would."""

@@ -28,7 +28,7 @@ def _rotates(problem: Problem) -> bool:
         and problem.noise.is_isotropic
         and problem.functional.is_constant
         and all(isinstance(face, Sphere) for face in problem.geometry.faces)
-        and not problem.walls
+        and not (problem.walls or problem.jumps or problem.geometry.layers)
     )
 
 
@@ -36,7 +36,7 @@ def has_exact_transitions(problem: Problem, most_tabulated: int) -> bool:
     drift, noise = problem.drift, problem.noise
     if noise.function is not None or not isinstance(drift, LinearDrift):
         return noise.function is None and drift is None
-    if problem.periods and drift.matrix.any():
+    if problem.periods and not drift.is_constant:
         return False
     decoupled = drift.is_diagonal and noise.is_diagonal
     return decoupled or _rotates(problem) or problem.dim == noise.sources <= most_tabulated

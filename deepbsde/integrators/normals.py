@@ -9,6 +9,7 @@ tails reach 6.66.
 import enum
 import functools
 import math
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,16 @@ _ROUNDS = 7
 _LOW = 0xFFFFFFFF
 
 
+class Use(enum.IntEnum):
+    """The first blocks of a step's random numbers, besides those of ΔW and of the transition."""
+
+    SPOT_CHECK = 1 << 20
+    JUMP_TIME = 2 << 20
+    JUMP_SIZE = 3 << 20
+    INTERFACE = 4 << 20
+    RECORD = 5 << 20
+
+
 class Stream(enum.IntEnum):
     """The uses of one seed. Each has noise of its own."""
 
@@ -35,6 +46,7 @@ class Stream(enum.IntEnum):
     EVALUATION = 4
     PICTURES = 5
     EXPLORATION = 6
+    SEARCH = 7
 
 
 def stream_key(seed: int, stream: Stream, *branch: int) -> int:
@@ -69,35 +81,48 @@ def box_muller(radial: Lane, angular: Lane) -> tuple[Lane, Lane]:
     return mirrored * cosine, radius * angle * sine
 
 
+def _words(key: Lane, path: Lane, step: Lane, block: Any) -> list[Lane]:
+    high = (path >> 32) ^ ((step >> 32) << 16)
+    return philox([key.builder.lane(block, "i64"), step, path, high], key)
+
+
 def draw(key: Lane, path: Lane, step: Lane, first: int, count: int) -> Vector:
     """`count` normals of one step, from the block `first` on."""
     b, blocks = key.builder, -(-count // BLOCK)
     out = b.array(blocks * BLOCK, "float")
     for block in b.range(0, blocks, unrolled=1):
-        high = (path >> 32) ^ ((step >> 32) << 16)
-        words = philox([b.lane(block + first, "i64"), step, path, high], key)
+        words = _words(key, path, step, block + first)
         for k, normal in enumerate([*box_muller(*words[:2]), *box_muller(*words[2:])]):
             out[block * BLOCK + k] = normal
     return Vector(b, count, lambda i: out[i].to("double"))
 
 
+def draw_uniforms(key: Lane, path: Lane, step: Lane, first: int, count: int = 2) -> Vector:
+    """Up to two uniforms of 51 bits, from the block `first` of one step."""
+    words, out = _words(key, path, step, first), key.builder.array(2)
+    for k in range(2):
+        high, low = (words[2 * k] >> 1).to("double"), (words[2 * k + 1] >> 12).to("double")
+        out[k] = high * 2.0**-31 + (low + 0.5) * 2.0**-51
+    return Vector.of(out, count)
+
+
 def normals(
-    key: int, paths: np.ndarray, steps: np.ndarray, count: int, first: int = 0
+    key: int, paths: np.ndarray, steps: np.ndarray, count: int, first: int = 0, by: Any = draw
 ) -> np.ndarray:
-    """What `draw` gives each of `paths` at its entry of `steps`, as an array (n, count)."""
+    """What `by` gives each of `paths` at its entry of `steps`, as an array (n, count)."""
     rows = -(-len(paths) // WIDTH) * WIDTH
     counters, out = np.zeros((2, rows), np.int64), np.empty((rows, count))
     counters[:, : len(paths)] = paths, steps
     whole = np.array([key, rows // WIDTH], np.int64)
-    _drawing(first, count)(whole=whole, paths=counters[0], steps=counters[1], out=out)
+    _drawing(first, count, by)(whole=whole, paths=counters[0], steps=counters[1], out=out)
     return out[: len(paths)]
 
 
 @functools.cache
-def _drawing(first: int, count: int) -> Routine:
+def _drawing(first: int, count: int, by: Any) -> Routine:
     b = Builder()
     whole, out = b.argument("whole", "i64"), b.argument("out", "double")
     paths, steps = (b.argument(name, "i64").in_lanes() for name in ("paths", "steps"))
     for group in b.range(0, whole[1]):
-        draw(whole[0], paths[group], steps[group], first, count).to_rows(out, group * WIDTH)
+        by(whole[0], paths[group], steps[group], first, count).to_rows(out, group * WIDTH)
     return Routine(b)

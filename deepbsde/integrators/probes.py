@@ -41,10 +41,12 @@ def first_times(problem: Problem, rng: np.random.Generator) -> tuple[float, floa
     times = 4.0 ** torch.arange(-50, 50, dtype=torch.float64).repeat_interleave(16)
     b = x0 * 0 if problem.drift is None else problem.drift(x0)
     base, clock = x0.expand(len(times), -1), 0 * times
-    if not problem.sigma.any():
-        # The noise sets in only once the time or the drift has moved on.
-        base, clock = x0 + b * times[:, None], times
     kicks = _kicks(problem, base, clock, rng) * times.sqrt()[:, None]
+    if problem.noise.function is not None:
+        # Noise that is silent at x0 sets in once the time, the drift or other noise has moved on.
+        later = _kicks(problem, base + kicks + b * times[:, None], times, rng)
+        is_silent = problem.noise.sizes(x0) == 0
+        kicks = torch.where(is_silent, later * times.sqrt()[:, None], kicks)
 
     def first(happened: Tensor) -> float:
         return float(times[happened][0]) if happened.any() else math.inf
@@ -61,6 +63,20 @@ def first_times(problem: Problem, rng: np.random.Generator) -> tuple[float, floa
         reach = min(reach, first((function(moved, times) <= 0) & (level > 0)))
         if level > 0:
             reach = min(reach, float(straight.nan_to_num(math.inf, math.inf)) ** 2)
+    if problem.jumps and (rate := float(problem.jumps.rate(x0).sum())):
+        change = min(change, 1 / rate)
+    elif problem.jumps:
+        rates = problem.jumps.rate(moved, times).sum(dim=1)
+        change = min(change, first(rates * times > 1))
+    reach = min([reach, *(each.first for each in problem.dates if each and each.first)])
+    reach = min([reach, *problem.geometry.dates[:1]])
+    for each in problem.extremes:
+        # A record moves with its function, which the kicks leave out.
+        moved[:, each.position] = each.sign * torch.maximum(
+            each.sign * moved[:, each.position], each.sign * each.function(moved, times)
+        )
+    if problem.extremes:
+        reach = min(reach, first(problem.stop_at(moved, times) >= 0))
     if (discount := problem.functional.discount) is not None:
         change = min(change, first(where_inside(problem, discount, moved, times).abs() * times > 1))
     if not math.isfinite(min(reach, change)):

@@ -8,6 +8,9 @@ import numpy as np
 
 RUNNING = -1
 BLOWN_UP = -2
+# Paths that the engine turns into an error: at a rate that is no rate, in a state from which
+# nothing moves, and among more jumps than the clock can tell apart.
+BAD_RATE, STUCK, PILED_UP = -4, -5, -6
 
 
 class Rows:
@@ -66,7 +69,8 @@ class Segment(Rows):
 
     `stop` is RUNNING, BLOWN_UP, the number of a stop set, or one more than the last for the
     horizon or an escape. `running_cost` and `log_factor` are its `Worth`, and `terminal_cost` is g
-    where a stop was hit and 0 elsewhere. `dw` (n, sources) is the summed ΔW, and `log_weight` the
+    where a stop was hit and 0 elsewhere. `dw` (n, sources) is the summed ΔW, `jumps`
+    (n, kinds) the count of each kind less its expectation, and `log_weight` the
     logarithm of the likelihood ratio. `surprises` are counted by the spot checks, and `farthest` is
     the highest level that a path which can escape has reached.
     """
@@ -78,6 +82,7 @@ class Segment(Rows):
     log_factor: np.ndarray
     terminal_cost: np.ndarray
     dw: np.ndarray
+    jumps: np.ndarray
     log_weight: np.ndarray
     stop: np.ndarray
     surprises: np.ndarray

@@ -8,12 +8,11 @@ This needs no graph, so it covers any Python function.
 from collections.abc import Callable
 
 from deepbsde.integrators.arithmetic import Arithmetic, Value
+from deepbsde.integrators.normals import Use
 from deepbsde.integrators.transition import Local, Setting, Sigma
 from deepbsde.problems.functions import Constant, Function
 from deepbsde.problems.problem import Problem
 
-# The first block of the spot checks' own normals.
-_BLOCK = 1 << 20
 # A defect of the drift that would move a step by this many deviations is a surprise, and so is
 # this relative defect of σ.
 _DRIFT_DEFECT, _NOISE_DEFECT = 0.5, 0.3
@@ -34,9 +33,9 @@ def surprises(
 ) -> Value:
     """1 for each step from `at` to `end` that had a surprise, and 0 for the others."""
     rule, root = step.rule, xp.apply("sqrt", h)
-    digits = 1024 * xp.entry(xp.normals(1, _BLOCK), 0)
+    digits = 1024 * xp.entry(xp.normals(1, Use.SPOT_CHECK), 0)
     share = digits - xp.apply("floor", digits)
-    detour = at.sigma.times(xp.normals(problem.noise.sources, _BLOCK + 1))
+    detour = at.sigma.times(xp.normals(problem.noise.sources, Use.SPOT_CHECK + 1))
     detour = xp.keep(detour * (root * xp.apply("sqrt", share * (1 - share))))
     # Two mirrored detours are both points of the bridge, and in their mean any slope cancels.
     on_chord = xp.keep(at.x + share * (end - at.x))

@@ -67,7 +67,8 @@ class Sigma:
 class Local:
     """The coefficients at the states of a batch. `velocity` is b + σu, and None stands for 0.
 
-    `rates` are the functional's integrands.
+    `rates` are the functional's integrands, and `sides` says on which side of each interface a
+    state is.
     """
 
     x: Value
@@ -76,6 +77,7 @@ class Local:
     sigma: Sigma
     velocity: Value | None
     rates: list[Value]
+    sides: Value | None = None
 
 
 @dataclass(frozen=True)
@@ -125,6 +127,8 @@ class Euler:
 
     def __call__(self, xp: Arithmetic, at: Local, h: Value, dw: Value, context: Setting) -> Value:
         sigma = at.sigma
+        if self.noise.is_silent:
+            return at.x if at.drift is None else xp.moved(at.x, h, at.drift)
         x = xp.moved(at.x, sigma.entries, dw) if self.noise.is_diagonal else at.x + sigma.times(dw)
         return x if at.drift is None else xp.moved(x, h, at.drift)
 
@@ -144,10 +148,16 @@ class Heun(Euler):
 
     def __call__(self, xp: Arithmetic, at: Local, h: Value, dw: Value, context: Setting) -> Value:
         x = guess = xp.keep(self._held(xp, at, super().__call__(xp, at, h, dw, context), context))
-        if self.bend is not None:
-            x = x + self._many_columns(xp, self.bend, at, h, dw, context)
-        elif self.noise.function is not None:
-            x = x + self._varying_noise(xp, at, h, dw, context)
+        if self.noise.function is not None:
+            more = (
+                self._varying_noise(xp, at, h, dw, context)
+                if self.bend is None
+                else self._many_columns(xp, self.bend, at, h, dw, context)
+            )
+            if self.noise.jumps and context.is_forced is not None:
+                # Across a jump in σ these terms are as large as the step itself, and of no use.
+                more = xp.where(context.is_forced, 0.0, more)
+            x = x + more
         if self.drift is None or at.drift is None:
             return self._held(xp, at, x, context)
         # Beyond a boundary the drift may mean nothing, and the step is short anyway.

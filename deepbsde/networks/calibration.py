@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from deepbsde.integrators import probes
+from deepbsde.integrators.segments import Paths
 from deepbsde.networks.value import ValueNetwork
 from deepbsde.pilot.pilot import Pilot
 from deepbsde.problems.functions import Constant, Function, is_timed, value_and_gradient
@@ -113,5 +114,15 @@ def _costs(network: ValueNetwork, problem: Problem, pilot: Pilot, x: Tensor, t: 
     spread = max(network.cost_spreads.tolist(), default=0.0)
     if problem.functional.discount is not None and len(network.cost_means):
         means[-1] = float(pilot.cost.mean())
-    network.size.fill_(running + float(means.max() - means.min()) + spread or 1)
+    size = running + spread + (float(means.max() - means.min()) if len(means) else 0.0)
+    if (driver := problem.functional.driver) is not None:
+        states, z = (
+            Paths.start(x.numpy(), np.arange(len(x)), t.numpy()),
+            x.new_zeros(len(x), problem.noise.sources),
+        )
+        rate = driver.rate(
+            states, x.new_full((len(x),), float(means.sum()) / max(len(means), 1)), z
+        )
+        size += float(rate.abs().nan_to_num(0.0, 0.0).mean()) * pilot.scales.duration
+    network.size.fill_(size or 1)
     network.head.matrix[0, -1] = 0.5 * float(f.mean().sign()) * running / float(network.size)

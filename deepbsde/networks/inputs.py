@@ -7,13 +7,14 @@ import torch
 
 from deepbsde.graphs import graph
 from deepbsde.graphs.graph import Assembly, Node, apply
-from deepbsde.problems.functions import Formula, Function, node_of
+from deepbsde.networks.payoffs import payoff_features
+from deepbsde.problems.functions import Formula, Function, node_of, value_and_gradient
 from deepbsde.problems.problem import Problem
 
 _MOST_CLOCKS = 4
 
 
-def hints(problem: Problem) -> list[Function]:
+def hints(problem: Problem, reads_payoff: bool) -> list[Function]:
     """Functions that the network takes as they are, once they are standardised."""
     nodes = []
     for k, (low, high) in problem.periods.items():
@@ -21,6 +22,7 @@ def hints(problem: Problem) -> list[Function]:
         nodes += [apply("cos", angle), apply("sin", angle)]
     outputs = [f.output for f in problem.dynamics if isinstance(f, Formula)]
     nodes += _clocks([root for output in outputs for root in output.roots])
+    nodes += payoff_features(problem) if reads_payoff else []
     return [*([Formula(Assembly.of(nodes))] if nodes else []), *problem.features]
 
 
@@ -37,6 +39,21 @@ def _clocks(roots: Sequence[Node]) -> list[Node]:
 def hint_count(problem: Problem, functions: Sequence[Function]) -> int:
     x = torch.from_numpy(problem.x0)[None]
     return sum(function(x).numel() for function in functions)
+
+
+def levels(problem: Problem) -> list[Function]:
+    """The level of each stop. Where only jumps cross it, it reaches 0 a typical jump beyond it.
+
+    V then need not come near the terminal cost on the boundary itself.
+    """
+    found = [problem.geometry.level(stop) for stop in problem.geometry.stops]
+    x = torch.from_numpy(problem.x0)[None]
+    for i, level in enumerate(found if problem.jumps else ()):
+        gradient, node = value_and_gradient(level, x)[1], node_of(level, problem.dim)
+        if node is not None and not problem.noise.transposed_times(x, None, gradient).any():
+            sizes = problem.jumps.increments(x, x[:, 0] * 0, x.new_zeros(1, problem.jumps.draws))
+            found[i] = Formula(node + float((sizes[0] @ gradient[0]).nan_to_num().abs().max()))
+    return found
 
 
 def corners(problem: Problem) -> list[tuple[Function, Function]]:

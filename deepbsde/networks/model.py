@@ -16,6 +16,8 @@ from deepbsde.problems.functions import Function, is_timed
 from deepbsde.problems.problem import Problem
 
 _FEW_SOURCES = 4
+# A control changes the logarithm of a rate of jumps by this much at most.
+_STRONGEST_TILT = 12.0
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,8 @@ class Reading:
     value: Any
     z: Any
     gamma: Any = None
+    # What V would gain by a jump of each kind, (n, kinds). It plays the part of Z for them.
+    gains: Any = None
 
 
 class Guide(Protocol):
@@ -45,6 +49,9 @@ class Guide(Protocol):
 
     def read(self, paths: Paths) -> Reading:
         """A Z that is not finite is given as 0, which is as adapted as any other choice."""
+
+    def gains(self, paths: Paths, value: np.ndarray, landings: np.ndarray) -> np.ndarray:
+        """V at the `landings` (n, kinds, dim) of the paths, less their own `value`."""
 
     def second_order(self, reading: Reading, dw: Any, elapsed: Any) -> Any: ...
 
@@ -66,6 +73,9 @@ class GivenZ:
         with torch.no_grad():
             z = self.function(*map(torch.from_numpy, arguments)).float().numpy()
         return Reading(np.zeros(len(paths)), finite(z))
+
+    def gains(self, paths: Paths, value: np.ndarray, landings: np.ndarray) -> np.ndarray:
+        return np.zeros(landings.shape[:2])
 
     def second_order(self, reading: Reading, dw: Any, elapsed: Any) -> Any:
         return 0 * elapsed
@@ -159,6 +169,25 @@ class Model(nn.Module):
                 gamma[beyond] = 0.0
             value[beyond] = self.target.far_value
         return Reading(value, finite(z), gamma)
+
+    @torch.no_grad()
+    def gains(self, paths: Paths, value: np.ndarray, landings: np.ndarray) -> np.ndarray:
+        problem, (n, kinds, dim) = self.problem, landings.shape
+        x = problem.wrapped(landings.reshape(-1, dim))
+        after = Paths.start(x, np.arange(len(x)), paths.time.repeat(kinds))
+        later = self.value(after)
+        later[np.flatnonzero(self.is_beyond_range(after))] = self.target.far_value
+        states = torch.from_numpy(after.x), torch.from_numpy(after.time)
+        stop = problem.stop_at(*states)
+        for i in stop[stop >= 0].unique().tolist():
+            cost = self.target.costs(problem)[i](*(each[stop == i] for each in states))
+            later[(stop == i).numpy()] = self.target.terminal_value(cost).clamp(max=1e300).numpy()
+        gains = finite(later.reshape(n, kinds) - value[:, None])
+        return (
+            gains.clip(-_STRONGEST_TILT / self.risk, _STRONGEST_TILT / self.risk)
+            if self.risk
+            else gains
+        )
 
     def learn(self, paths: Paths, *, z_too: bool = False) -> Reading:
         """A reading in tensors, whose V and Γ, or Z too, are differentiable in the weights."""

@@ -13,7 +13,7 @@ from torch import Tensor
 from deepbsde.graphs.graph import Node, apply, constant
 from deepbsde.integrators.segments import Segment
 from deepbsde.pilot.pilot import Pilot
-from deepbsde.problems.functional import Quadratic
+from deepbsde.problems.drivers import GivenDriver, Quadratic
 from deepbsde.problems.functions import Constant, Function
 from deepbsde.problems.problem import Problem
 
@@ -47,8 +47,11 @@ class Target(ABC):
     picture_room: ClassVar[int] = 1
 
     @property
-    def driver(self) -> Quadratic:
+    def quadratic(self) -> Quadratic:
         return Quadratic(self.risk)
+
+    def driver(self, problem: Problem) -> Quadratic | GivenDriver:
+        return self.quadratic
 
     @property
     @abstractmethod
@@ -119,6 +122,16 @@ class FreeEnergyTarget(Target):
 
     def unit(self, y0: float, size: float) -> float:
         return max(abs(y0), 0.1 * size)
+
+
+class DriverTarget(FreeEnergyTarget):
+    """The V of a problem with a driver of its own."""
+
+    name = "driver"
+
+    def driver(self, problem: Problem) -> GivenDriver:
+        assert problem.functional.driver is not None
+        return problem.functional.driver
 
 
 class RareEventTarget(Target):
@@ -203,6 +216,12 @@ def target_from(stored: dict[str, Any]) -> Target:
     """The target whose name and fields were stored."""
     kinds: dict[str, type[Target]] = {
         kind.name: kind
-        for kind in (FreeEnergyTarget, RareEventTarget, FittedEventTarget, LongMeanTarget)
+        for kind in (
+            FreeEnergyTarget,
+            DriverTarget,
+            RareEventTarget,
+            FittedEventTarget,
+            LongMeanTarget,
+        )
     }
     return kinds[stored["name"]](**{key: v for key, v in stored.items() if key != "name"})

@@ -85,13 +85,20 @@ class ValueNetwork(nn.Module):
     plain_levels: Tensor
 
     def __init__(
-        self, problem: Problem, target: Target, width: int, depth: int, *, seed: int = 0
+        self,
+        problem: Problem,
+        target: Target,
+        width: int,
+        depth: int,
+        *,
+        seed: int = 0,
+        reads_payoff: bool = True,
     ) -> None:
         super().__init__()
         geometry, self.target, self.shape = problem.geometry, target, (width, depth)
-        self.spellings = problem.levels, [geometry.level(stop) for stop in geometry.stops]
+        self.spellings = problem.levels, inputs.levels(problem)
         self.walls = [geometry.level(wall) for wall in geometry.walls]
-        self.hints, self.corners = inputs.hints(problem), inputs.corners(problem)
+        self.hints, self.corners = inputs.hints(problem, reads_payoff), inputs.corners(problem)
         costs, dim, modes = target.costs(problem), problem.dim, min(problem.dim, _MODES)
         stops, hints = len(problem.levels), inputs.hint_count(problem, self.hints)
 
@@ -194,7 +201,8 @@ class _Eager:
         return scaled @ self.network.axes
 
     def read(self, functions: Sequence[Function], x: Tensor) -> Tensor:
-        values = (function(x, self.time).reshape(x.shape[0], -1) for function in functions)
+        each = (function(x, self.time) for function in functions)
+        values = (value if value.ndim == 2 else value[:, None] for value in each)
         return torch.cat([x[:, :0], *values], dim=1)
 
     def evaluate(self, nodes: Sequence[Node], z: Tensor) -> Tensor:
@@ -222,6 +230,15 @@ class _Eager:
 
     def saturation(self) -> Tensor:
         return self.network.saturation.expand(self.time.shape[0], 1)
+
+
+def shaped_for(
+    weights: dict[str, Tensor], problem: Problem, target: Target, width: int, depth: int
+) -> ValueNetwork:
+    """A network with the inputs of stored `weights`. Up to format 2 it did not read the payoff."""
+    without = inputs.hint_count(problem, inputs.hints(problem, reads_payoff=False))
+    reads_payoff = len(weights.get("hint_means", ())) != without
+    return ValueNetwork(problem, target, width, depth, reads_payoff=reads_payoff)
 
 
 def _follow_buffers(network: ValueNetwork, *_: Any) -> None:

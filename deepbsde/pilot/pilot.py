@@ -183,8 +183,10 @@ class _Run:
             return None
         taken, last = self.levels[-1]
         early = next(level for steps, level in self.levels if 16 * steps >= taken)
-        is_receding = last > _RECEDING * early and last > _LEAST_FAR
-        return max(early, _LEAST_FAR) if is_receding else None
+        # Steps cannot outgrow the time between jumps, so such paths recede slowly.
+        least = _RECEDING**2 if self.problem.jumps else _LEAST_FAR
+        is_receding = last > _RECEDING * early and last > least
+        return max(early, least) if is_receding else None
 
     def _fade(self) -> float:
         """Count the paths that have faded as gone, and say from where on later ones may be."""
@@ -203,7 +205,11 @@ class _Run:
         )
         found = found if far is None else replace(found, even_rate=None)
         is_endless = not problem.horizon and problem.functional.discount is None
-        if not self.has_way_out and problem.levels and (problem.walls or is_endless):
+        if (
+            not (self.has_way_out or problem.jumps or problem.extremes)
+            and problem.levels
+            and (problem.walls or is_endless)
+        ):
             scales.require_way_out(problem, boundaries)
         extent = math.inf
         if far is not None or scales.is_heavy_tailed(visits, len(self.stop)):

@@ -64,6 +64,7 @@ def _is_even(problem: Problem, visits: Visits) -> bool:
     may_hide = any(root.degree > _PLAIN_DEGREE for root in problem.drift.output.roots)
     if (
         (problem.dim == 1 and may_hide)
+        or problem.jumps
         or has_jump
         or settled.steps.sum() < 0.9 * visits.steps.sum()
     ):
@@ -150,7 +151,9 @@ def measure(
         boundaries.append(points)
         gradient = value_and_gradient(level, points, when)[1]
         spread = probes.noise_across(problem, points, when, gradient)
-        if len(boundaries) > len(geometry.stops) and not (spread.any() or problem.noise.function):
+        if len(boundaries) > len(geometry.stops) and not (
+            spread.any() or problem.noise.function or problem.jumps
+        ):
             raise InputError(
                 "reflect: no noise acts across this wall, so there is no direction to push paths "
                 "back in. For a wall on a variable without noise, use a steep potential."
@@ -191,6 +194,8 @@ def measure(
         quiet=tuple(quiet(problem, *usual)),
         integrand_noises=tuple(size * math.sqrt(memory) for size in sizes),
     )
+    if problem.jumps:
+        found = replace(found, jump_rate=float(problem.jumps.rate(*states).sum(dim=1).nanmean()))
     if is_line:
         found = replace(found, rate_share=_SHARE_ON_A_LINE)
     if local and _is_even(problem, visits):
@@ -231,7 +236,7 @@ def principal_axes(
     x = states.numpy()
     center, deviation = x.mean(axis=0), x.std(axis=0)
     with torch.no_grad():
-        unit = problem.noise.sizes(states, t).square().nanmean(dim=0).sqrt().numpy()
+        unit = problem.mobility(states, t).square().nanmean(dim=0).sqrt().numpy()
     noisy = unit > 0
     if not noisy.any():
         raise InputError("sigma is zero wherever paths go: there is no noise to average over")

@@ -12,11 +12,13 @@ from deepbsde.strategies.control_variate import ControlVariate
 from deepbsde.strategies.experiment import Experiment
 from deepbsde.strategies.importance_sampling import ImportanceSampling
 from deepbsde.strategies.long_mean.strategy import OneBasin
+from deepbsde.strategies.newton import Newton
 from deepbsde.strategies.plain import Plain
 from deepbsde.strategies.strategy import Candidate, Question, Strategy, Wishes
 
 # From the most special to the most general. Each sees the candidates of those before it.
 STRATEGIES: list[Strategy] = [
+    Newton(),
     OneBasin(),
     Branching(),
     ImportanceSampling(),
@@ -58,7 +60,7 @@ def lesson(
 def choose(question: Question) -> Ranking:
     """Tune the strategies that apply, and pick the one with the least modelled work."""
     method = question.evaluation.method
-    usable = [strategy for strategy in STRATEGIES if strategy.methods(question)]
+    usable = _usable(question)
     asked = [strategy for strategy in usable if method in strategy.methods(question)]
     found = _candidates(question, asked)
     if not found and method == "branching" and question.quantity == "mean":
@@ -81,6 +83,11 @@ def choose(question: Question) -> Ranking:
     return Ranking(Plan(question.quantity, winner.strategy.name, reason), winner, others)
 
 
+def _usable(question: Question) -> list[Strategy]:
+    alone = [strategy for strategy in STRATEGIES if strategy.excludes_others(question)]
+    return alone[:1] or [strategy for strategy in STRATEGIES if strategy.methods(question)]
+
+
 def _candidates(question: Question, strategies: list[Strategy]) -> list[Candidate]:
     found: list[Candidate] = []
     for strategy in strategies:
@@ -91,9 +98,10 @@ def _candidates(question: Question, strategies: list[Strategy]) -> list[Candidat
 def require_method(questions: list[Question]) -> None:
     """Refuse an `evaluate.method` that serves none of the questions."""
     method = questions[0].evaluation.method
-    usable = {m for q in questions for strategy in STRATEGIES for m in strategy.methods(q)}
+    usable = {m for q in questions for strategy in _usable(q) for m in strategy.methods(q)}
     if method not in {"auto", "branching", *usable}:
         raise InputError(
             f"evaluate.method={method} does not apply here. cv gives the mean, unless it is a "
-            "rare event; is needs alpha > 0 or a rare event; both need a trained run."
+            "rare event; is needs alpha > 0 or a rare event; both need a trained run. A driver "
+            "needs newton."
         )

@@ -52,15 +52,14 @@ def _copies(arguments: list[Tensor], dtype: torch.dtype) -> list[Tensor]:
     return [a.to(dtype, copy=True, memory_format=torch.contiguous_format) for a in arguments]
 
 
-def takes_time(function: Any) -> bool:
-    """Whether a function has a second required argument."""
+def required_arguments(function: Any) -> int:
     try:
         target = function.forward if isinstance(function, torch.nn.Module) else function
         parameters = inspect.signature(target).parameters.values()
     except (TypeError, ValueError):
-        return False
+        return 1
     positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
-    return sum(p.default is p.empty for p in positional) >= 2
+    return sum(p.default is p.empty for p in positional)
 
 
 def checked(
@@ -71,7 +70,7 @@ def checked(
         raise InputError(f"{key} must be a function of a tensor (n, dim), got {function!r}")
     # A batch size other than dim exposes functions that reduce over the wrong axis.
     x = torch.from_numpy(x0).repeat(3 if len(x0) != 3 else 4, 1)
-    timed = not isinstance(function, Native) and takes_time(function)
+    timed = not isinstance(function, Native) and required_arguments(function) >= 2
     try:
         value, dtype = _call(function, [x, x.new_zeros(len(x))] if timed else [x])
     except Exception as error:
@@ -172,6 +171,14 @@ class Tracer:
             if ((got - wanted).abs() > slack).any() or self._has_changed(function, formula, x, t):
                 found.append(function.key)
         return found
+
+    def has_new_graph(self, key: str) -> bool:
+        """Whether the function of `key` is no longer the one that was traced."""
+        function, formula = next(pair for pair in self.traced if pair[0].key == key)
+        try:
+            return as_formula(function, self.points).output != formula.output
+        except Untraceable:
+            return True
 
     def _has_changed(
         self, function: PythonFunction, formula: Formula, x: Tensor, t: Tensor

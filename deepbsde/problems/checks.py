@@ -38,6 +38,15 @@ def as_list(value: Any) -> list[Any]:
     return list(value) if isinstance(value, Sequence) and not isinstance(value, str) else [value]
 
 
+def as_names(value: Any, dim: int) -> list[str]:
+    if value is None:
+        return [f"x{k}" for k in range(1, dim + 1)]
+    names = as_list(value)
+    if len(set(map(str, names))) != len(names) or len(names) != dim:
+        raise InputError(f"names must be {dim} different names, one for each coordinate")
+    return [str(name) for name in names]
+
+
 def as_periods(value: Any, dim: int) -> dict[int, tuple[float, float]]:
     """Read the ranges of periodic coordinates."""
     if value is not None and not isinstance(value, Mapping):

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from deepbsde.problems.drivers import GivenDriver
 from deepbsde.problems.functions import Constant, Function
 
 # Numbers for each path, in whatever arithmetic: lanes, tensors or arrays.
@@ -29,12 +30,14 @@ class Worth(NamedTuple):
 class Functional:
     """The running cost f, a terminal cost g for each stop and then for the horizon, and r.
 
-    With a `discount` r, Λ = exp(−∫ r dt).
+    With a `discount` r, Λ = exp(−∫ r dt). With a `driver`, V is no mean of S any more, but the
+    solution of the BSDE.
     """
 
     running_cost: Function
     terminal_costs: Sequence[Function]
     discount: Function | None = None
+    driver: GivenDriver | None = None
 
     @property
     def integrands(self) -> list[Function]:
@@ -50,13 +53,18 @@ class Functional:
         """What a path is worth at each ending, if nothing else about it matters."""
         values = [cost.value for cost in self.terminal_costs if isinstance(cost, Constant)]
         is_free = all(integrand == Constant(0.0) for integrand in self.integrands)
+        is_free = is_free and self.driver is None
         return values if is_free and len(values) == len(self.terminal_costs) else None
 
     @property
     def is_time(self) -> bool:
         """Whether a path is worth its stopping time."""
         others = [*self.integrands[1:], *self.terminal_costs]
-        return self.running_cost == Constant(1.0) and all(c == Constant(0.0) for c in others)
+        return (
+            self.driver is None
+            and self.running_cost == Constant(1.0)
+            and all(c == Constant(0.0) for c in others)
+        )
 
     def opened(
         self, xp: Any, sums: Sequence[Numbers], rates: Sequence[Numbers], step: Numbers
@@ -84,20 +92,6 @@ class Functional:
     def worth(self, integrals: np.ndarray) -> Worth:
         """From the integrals (n, integrands) over a stretch."""
         return Worth(integrals[:, 0], -integrals[:, 1:].sum(axis=1))
-
-
-@dataclass(frozen=True)
-class Quadratic:
-    """The driver −α/2 |Z|² of the free energy, with α as `risk`."""
-
-    risk: float
-
-    def rate(self, z: Numbers) -> Numbers:
-        return -self.risk / 2 * (z * z).sum(1)
-
-    def control(self, z: Numbers) -> Numbers:
-        """∂F/∂Z."""
-        return z * -self.risk
 
 
 def increment(cost: Numbers, factor: Any, later: Any, driven: Any, martingale: Any) -> Numbers:

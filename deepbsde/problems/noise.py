@@ -18,7 +18,7 @@ from deepbsde.problems.checks import as_array
 from deepbsde.problems.functions import Formula, Function
 
 # Slopes of σ are not taken for more columns than this, or if they cost this many times σ itself.
-_MOST_COLUMNS, _DEAR = 12, 20
+MOST_COLUMNS, _DEAR = 12, 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +41,10 @@ class Noise:
         sigma = self.at_start
         return self.function is None and self.is_diagonal and bool((sigma == sigma[0]).all())
 
+    @property
+    def is_silent(self) -> bool:
+        return self.function is None and not self.at_start.any()
+
     @functools.cached_property
     def jumps(self) -> bool:
         """Whether σ is known to be discontinuous in the state."""
@@ -52,7 +56,7 @@ class Noise:
         """`ito_terms` as a function, if σ is a continuous formula and they cost about as much."""
         if not isinstance(self.function, Formula) or self.jumps:
             return None
-        if not self.is_diagonal and self.sources > _MOST_COLUMNS:
+        if not self.is_diagonal and self.sources > MOST_COLUMNS:
             return None
         found = Formula(Assembly(tuple(ito_terms(self)), len(self.at_start)))
         own, its = (
@@ -91,26 +95,48 @@ class Noise:
         return (sigma.abs() if self.is_diagonal else sigma.norm(dim=2)).expand_as(x)
 
 
-def as_noise(value: Any, x0: np.ndarray, tracer: Tracer) -> Noise:
+def as_noise(value: Any, x0: np.ndarray, tracer: Tracer, key: str = "sigma") -> Noise:
     """Read a number, an array, a function that returns either, or a `Noise`."""
     if isinstance(value, Noise):
         return value
     dim = len(x0)
     if not callable(value):
-        return constant_noise(as_array("sigma", value), dim)
-    function = checked("sigma", value, x0, None, finite=False)
+        return constant_noise(as_array(key, value), dim, key)
+    function = checked(key, value, x0, None, finite=False)
     assert isinstance(function, PythonFunction)
     shape = function.shape
     if shape in ((), (1,)):
         single = replace(function, shape=(1,))
-        function = replace(single, function=lambda *a: single(*a).expand(-1, dim), shape=(dim,))
+        function = replace(single, function=_Repeated(single, dim), shape=(dim,))
         function, shape = replace(function, dtype=torch.float64), (dim,)
     if shape[0] != dim or len(shape) > 2:
         raise InputError(
-            f"sigma must return (n,), a diagonal (n, {dim}) or a matrix (n, {dim}, sources), "
+            f"{key} must return (n,), a diagonal (n, {dim}) or a matrix (n, {dim}, sources), "
             f"but returned the shape (n, {', '.join(map(str, shape))})"
         )
     return varying_noise(tracer(function), shape, x0)
+
+
+@dataclass(frozen=True)
+class _Repeated:
+    """One number for each state, as a diagonal. Unlike a closure, it can be pickled."""
+
+    single: PythonFunction
+    dim: int
+
+    def __call__(self, *arguments: Tensor) -> Tensor:
+        return self.single(*arguments).expand(-1, self.dim)
+
+
+@dataclass(frozen=True)
+class _RootOfTwice:
+    eps: PythonFunction
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return (2 * self.eps(x)).sqrt()
+
+    def timed(self, x: Tensor, t: Tensor) -> Tensor:
+        return (2 * self.eps(x, t)).sqrt()
 
 
 def from_eps(value: Any, x0: np.ndarray) -> Any:
@@ -121,23 +147,18 @@ def from_eps(value: Any, x0: np.ndarray) -> Any:
         if (eps(torch.from_numpy(x0)[None]) < 0).any():
             raise InputError("eps is negative at x0, and a variance cannot be")
 
-        def sigma(x: Tensor, t: Tensor | None = None) -> Tensor:
-            return (2 * eps(x, t)).sqrt()
-
-        return (lambda x, t: sigma(x, t)) if eps.timed else sigma
+        return _RootOfTwice(eps).timed if eps.timed else _RootOfTwice(eps)
     if ((level := as_array("eps", value)) < 0).any() or level.ndim > 1:
         raise InputError(f"eps must be a number or a list, and not negative, got {value!r}")
     return np.sqrt(2 * level)
 
 
-def constant_noise(sigma: np.ndarray, dim: int) -> Noise:
+def constant_noise(sigma: np.ndarray, dim: int, key: str = "sigma") -> Noise:
     if sigma.shape not in ((), (dim,)) and (sigma.ndim != 2 or len(sigma) != dim):
         raise InputError(
-            f"sigma must be a number, a diagonal of {dim}, or a matrix with {dim} rows and a "
+            f"{key} must be a number, a diagonal of {dim}, or a matrix with {dim} rows and a "
             f"column for each source of noise, got shape {sigma.shape}"
         )
-    if not sigma.any():
-        raise InputError("sigma is zero: there is no noise to average over")
     if sigma.shape == (dim, dim) and (sigma == np.diag(sigma.diagonal())).all():
         sigma = sigma.diagonal()
     return Noise(sigma.copy() if sigma.ndim else np.full(dim, sigma))
@@ -187,6 +208,10 @@ def ito_terms(noise: Noise) -> list[Term]:
     terms = noise.function.output.terms
     if noise.is_diagonal:
         return [Term(term.target, 0.5 * _along_own_coordinate(term)) for term in terms]
+    if any(target.indices for target, _ in terms):
+        raise InputError(
+            f"correlation of more than {MOST_COLUMNS} sources of varying noise needs Itô's calculus"
+        )
     found = []
     for k in range(noise.sources):
         column = [

@@ -2,6 +2,8 @@
 
 import copy
 import functools
+import itertools
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,10 +13,12 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from deepbsde.errors import InputError, require_choice, require_number
-from deepbsde.graphs.derivatives import gradient
-from deepbsde.graphs.graph import Assembly, Node
-from deepbsde.problems import callables, checks, structure
-from deepbsde.problems.callables import PythonFunction, Tracer
+from deepbsde.graphs.graph import uses_time
+from deepbsde.problems import callables, checks, memory, structure
+from deepbsde.problems.callables import Tracer
+from deepbsde.problems.covariances import correlated, from_diffusivity
+from deepbsde.problems.dates import Dates, as_dates
+from deepbsde.problems.drivers import as_driver
 from deepbsde.problems.functional import Functional
 from deepbsde.problems.functions import (
     Constant,
@@ -23,11 +27,12 @@ from deepbsde.problems.functions import (
     Native,
     Sphere,
     is_timed,
-    value_and_gradient,
 )
-from deepbsde.problems.noise import as_noise, from_eps, ito_drift, ito_terms
-from deepbsde.problems.regions import Geometry
-from deepbsde.problems.starts import Start, as_start
+from deepbsde.problems.jumps import Jump, Jumps, as_jumps
+from deepbsde.problems.motion import Motion, motion
+from deepbsde.problems.noise import as_noise, from_eps
+from deepbsde.problems.regions import Geometry, on_dates
+from deepbsde.problems.starts import PartlyDrawn, Start, as_start
 from deepbsde.problems.stops import Horizon, Stop
 
 # Starts that are drawn to check a random x0, and to find one that is typical.
@@ -46,6 +51,10 @@ class Problem:
         sigma: σ: a number, a diagonal (dim,), a matrix (dim, sources), or a function that returns
             one of these for each state.
         eps: ε, instead of `sigma`, for σ = √(2ε).
+        diffusivity: D, instead of `sigma`, in the same forms: Fick's law, L = b·∇ + ∇·(D∇). With a
+            `potential`, which is then in units of kT, L = e^U ∇·(D e^{−U} ∇).
+        correlation: Of the sources of noise: a matrix, or one number for every pair.
+        jumps: One `Jump` or several. With them, the noise may be left out.
         calculus: `ito` or `stratonovich`.
         drift: b, returning (n, dim), or a constant. None means no drift.
         potential: U, returning (n,), instead of a drift: b = −∇U. It may be a `torch.nn.Module`.
@@ -53,11 +62,17 @@ class Problem:
         running_cost: f, a number or a function returning (n,). With f = 1, S is the exit time.
         discount: r, a number or a function returning (n,). Costs at the time t count
             exp(−∫₀ᵗ r) times. It may have either sign, and leaves outcomes and times alone.
+        driver: F of the equation ∂ₜV + LV − rV + f + F = 0, as `F(x, v, z)` or `F(x, t, v, z)`.
+            It gets V (n,) and Z = σᵀ∇V (n, sources), and returns (n,).
         horizon: A time, or a `Horizon` with its own cost, at which every path stops.
         reflect: One region or several that paths are kept out of, each as a level that is 0 or
             less there, or as `OutsideBall` or `InsideBall`.
         wrap: The ranges of periodic coordinates, as `{0: (-math.pi, math.pi)}`.
         features: Functions that describe progress, each returning (n,) or (n, k), for the network.
+        running_max, running_min: Coordinates that remember the extreme of a function along the
+            path, as `{1: lambda x: x[:, 0]}`. They have no drift and no noise. Their entry of
+            `x0` is the extreme before the start.
+        names: What tables and pictures call the coordinates.
     """
 
     def __init__(
@@ -76,6 +91,13 @@ class Problem:
         wrap: Mapping[int, Sequence[float]] | None = None,
         features: Function | Sequence[Function] = (),
         discount: float | Function = 0.0,
+        diffusivity: Any = None,
+        correlation: ArrayLike | None = None,
+        jumps: Jump | Sequence[Jump] | Jumps = (),
+        running_max: Mapping[int, Function] | None = None,
+        running_min: Mapping[int, Function] | None = None,
+        names: Sequence[str] | None = None,
+        driver: Function | None = None,
     ) -> None:
         self._given = {key: value for key, value in locals().items() if key not in ("self", "x0")}
         start = as_start(x0)
@@ -87,7 +109,9 @@ class Problem:
         self.periods = checks.as_periods(wrap, self.dim)
         # Plain data from which `recipes.rebuild` makes this problem again, where there is any.
         self.recipe: dict[str, Any] | None = None
-        self.names = [f"x{k}" for k in range(1, self.dim + 1)]
+        self.names = checks.as_names(names, self.dim)
+        # The coordinates after these are drawn parameters and records, which users do not place.
+        self.visible = self.dim
         self._read({})
         self._place(starts)
         # For each level, the stop that it is a piece of, as the user counts them.
@@ -99,18 +123,26 @@ class Problem:
         self._tracer = tracer = Tracer(torch.from_numpy(x0).repeat(8, 1), obstacles)
         # Copies of a problem share this, and with it their compiled code.
         self.compiled: dict[Any, Any] = _Cache()
-        if (given["sigma"] is None) == (given["eps"] is None):
-            raise InputError("give the noise as one of sigma and eps, where sigma = sqrt(2*eps)")
-        sigma = from_eps(given["eps"], x0) if given["sigma"] is None else given["sigma"]
-        self.noise = as_noise(sigma, x0, tracer)
-        self.drift = self._read_drift(given["drift"], given["potential"], given["calculus"])
+        kinds = (memory.as_records(k, given[k], x0, tracer) for k in ("running_max", "running_min"))
+        self.extremes = sorted(itertools.chain(*kinds), key=lambda each: each.position)
+        self.x0 = x0 = memory.with_records(self.extremes, x0[None])[0]
+        tracer.points = torch.from_numpy(x0).repeat(8, 1)
+        self.jumps = as_jumps(given["jumps"], x0, tracer)
+        found = given["sigma"] if isinstance(given["sigma"], Motion) else self._read_motion()
+        self.drift, self.noise, self.interfaces = found.drift, found.noise, found.interfaces
+        if self.jumps:
+            self.jumps.check(x0)
+        elif self.noise.is_silent:
+            raise InputError("sigma is zero: there is no noise to average over")
         cost = callables.as_cost("running_cost", given["running_cost"], x0, finite=True)
         self.running_cost = structure.simplest_cost(tracer(cost))
 
         stops, horizon = checks.as_list(given["stop"]), given["horizon"]
         if not stops and horizon is None and given["discount"] == 0:
             raise InputError("stop and horizon are both missing: nothing would end a path")
-        self.levels: list[Function] = []
+        # Each stop's level and its dates. `levels` are 0 or less only on those dates.
+        self.written_levels: list[Function] = []
+        self.dates: list[Dates | None] = []
         # One cost for each level, then the horizon's.
         self.costs: list[Function] = []
         for i, each in enumerate(stops):
@@ -119,8 +151,13 @@ class Problem:
                     f"stop[{i}] must be a Stop, OutsideBall or InsideBall, got {each!r}. "
                     "Stop(lambda x: x[:, 0] - 2) stops where that level is 0 or less: at x <= 2."
                 )
-            self.levels.append(self._read_level(f"stop[{i}]", each))
+            self.written_levels.append(self._read_level(f"stop[{i}]", each))
+            self.dates.append(None if each.at is None else as_dates(f"stop[{i}].at", each.at))
             self.costs.append(callables.as_cost(f"stop[{i}].cost", each.cost, x0, finite=False))
+        self.levels = [
+            level if dates is None else on_dates(level, Formula(dates.wait()), self.dim)
+            for level, dates in zip(self.written_levels, self.dates, strict=True)
+        ]
         self.horizon: float | None = None
         if horizon is not None:
             end = horizon if isinstance(horizon, Horizon) else Horizon(horizon)
@@ -129,10 +166,13 @@ class Problem:
         rate = callables.as_cost("discount", given["discount"], x0, finite=True)
         rate = structure.simplest_cost(tracer(rate))
         discount = None if rate == Constant(0.0) else rate
-        self.functional = Functional(self.running_cost, self.costs, discount)
+        driver = as_driver(given["driver"], x0, self.noise.sources)
+        self.functional = Functional(self.running_cost, self.costs, discount, driver)
         walls = enumerate(checks.as_list(given["reflect"]))
         self.walls = [self._read_level(f"reflect[{i}]", each) for i, each in walls]
-        self.geometry = Geometry(self.levels, self.walls, self.dim)
+        layers: list[Any] = [each.level.output for each in self.interfaces.surfaces]
+        layers += [each.gap for each in self.extremes]
+        self.geometry = Geometry(self.written_levels, self.walls, self.dim, self.dates, layers)
         tracer.warn()
         self.features = [
             tracer(callables.checked(f"features[{i}]", each, x0, None))
@@ -146,38 +186,46 @@ class Problem:
         key += ".level" * isinstance(region, Stop)
         return self._tracer(callables.differentiable(key, level, self.x0))
 
-    def _read_drift(self, drift: Any, potential: Any, calculus: str) -> Function | None:
-        x0, dim, noise = self.x0, self.dim, self.noise
+    def _read_motion(self) -> Motion:
+        given, x0, tracer = self._given, self.x0, self._tracer
+        calculus = require_choice("calculus", given["calculus"], ("ito", "stratonovich"))
+        keys = [key for key in ("sigma", "eps", "diffusivity") if given[key] is not None]
+        if len(keys) > 1 or not (keys or self.jumps):
+            raise InputError(
+                "give the noise as one of sigma and eps, where sigma = sqrt(2*eps), or as "
+                "diffusivity"
+            )
+        if keys == ["diffusivity"]:
+            if calculus != "ito":
+                raise InputError("diffusivity fixes the equation, so calculus must be left out")
+            entries = as_noise(given["diffusivity"], x0, tracer, "diffusivity")
+            noise, calculus = from_diffusivity(entries, x0), "fick"
+        else:
+            sigma = from_eps(given["eps"], x0) if keys == ["eps"] else given["sigma"]
+            noise = as_noise(0.0 if sigma is None else sigma, x0, tracer)
+        if given["correlation"] is not None:
+            noise = correlated(noise, given["correlation"], x0)
+        drift, potential = given["drift"], given["potential"]
         if drift is not None and potential is not None:
             raise InputError("drift and potential are both given: keep one (b = −∇U)")
         if potential is not None:
-            energy = self._tracer(callables.differentiable("potential", potential, x0))
-            if isinstance(energy, Formula) and isinstance(energy.output, Node):
-                drift = Formula(Assembly(tuple(gradient(energy.output, -1.0)), dim))
-            else:
-                drift = _derived(lambda x, t: -value_and_gradient(energy, x, t)[1], dim, energy)
-            if not drift(torch.from_numpy(x0)[None]).isfinite().all():
-                raise InputError("the gradient of potential returned NaN or infinity at x0")
+            potential = tracer(callables.differentiable("potential", potential, x0))
         elif drift is not None:
-            drift = drift if callable(drift) else callables.constant_drift(drift, dim)
-            drift = self._tracer(callables.checked("drift", drift, x0, (dim,)))
-        extra = []
-        if (
-            require_choice("calculus", calculus, ("ito", "stratonovich")) != "ito"
-            and noise.function
-        ):
-            if not all(isinstance(f, Native) for f in (noise.function, drift or Constant(0))):
-                plain = drift or (lambda x, t: 0)
-                parts = (drift, noise.function)
-                return _derived(lambda x, t: plain(x, t) + ito_drift(noise, x, t), dim, *parts)
-            extra = ito_terms(noise)
-        if not (extra or isinstance(drift, Formula)):
-            return drift
-        return structure.as_drift([*(drift.graph(dim).terms if drift else ()), *extra], dim)
+            drift = drift if callable(drift) else callables.constant_drift(drift, self.dim)
+            drift = tracer(callables.checked("drift", drift, x0, (self.dim,)))
+        found, x = motion(x0, noise, calculus, drift, potential), torch.from_numpy(x0)[None]
+        speeds = found.noise.sizes(x) + (found.drift(x).abs() if found.drift else 0)
+        if potential is not None and not speeds.isfinite().all():
+            raise InputError("the gradient of potential returned NaN or infinity at x0")
+        if moved := [each.position for each in self.extremes if speeds[0, each.position] != 0]:
+            raise InputError(
+                f"coordinate {moved[0]} holds a running extreme, so its drift and noise must be 0"
+            )
+        return found
 
     def _place(self, starts: np.ndarray) -> None:
         """Check `starts`, and make the first that has not stopped the typical one."""
-        x = torch.from_numpy(self.wrapped(starts))
+        x = torch.from_numpy(memory.with_records(self.extremes, self.wrapped(starts)))
         running = self.stop_at(x) < 0
         with torch.no_grad():
             for i, wall in enumerate(self.walls):
@@ -191,18 +239,39 @@ class Problem:
     def starting_at(self, x0: Any) -> "Problem":
         """The same problem from another start: a list, or one number for every coordinate."""
         moved, is_law = copy.copy(self), isinstance(x0, Start | torch.distributions.Distribution)
-        start = as_start(x0) if is_law else checks.as_point("x0", x0, self.dim)
+        start = as_start(x0) if is_law else self._point(x0)
         moved.start = start if isinstance(start, Start) else None
         moved._place(trial_starts(start))
         return moved
+
+    def _point(self, x0: Any) -> Start | np.ndarray:
+        """A start that places the visible coordinates, or all of them."""
+        if self.visible == self.dim or np.shape(x0) == (self.dim,):
+            return checks.as_point("x0", x0, self.dim)
+        point = np.append(checks.as_point("x0", x0, self.visible), self.x0[self.visible :])
+        for each in self.extremes:
+            point[each.position] = -each.sign * memory.NO_RECORD
+        drawn = sorted({*range(self.visible, self.dim)} - {e.position for e in self.extremes})
+        return PartlyDrawn(point, self.start, drawn) if self.start and drawn else point
+
+    def refresh(self) -> None:
+        """Take in any change to a closure or a module since the problem was made."""
+        x = torch.from_numpy(self.x0).repeat(2, 1)
+        self.retrace(x, x.new_zeros(2))
 
     def retrace(self, x: Tensor, t: Tensor) -> bool:
         """Trace again what no longer matches its graph at these states, and say if there was any.
 
         A closure or a module may have been changed since the problem was made.
         """
-        if not self._tracer.stale(x, t):
+        if not (stale := self._tracer.stale(x, t)):
             return False
+        if changed := [key for key in stale if self._tracer.has_new_graph(key)]:
+            warnings.warn(
+                f"{changed[0]} has changed since the problem was made, and its new values are "
+                "used. What was learned or estimated before is about the old ones.",
+                stacklevel=2,
+            )
         self._read(dict(self._tracer.obstacles))
         if wrong := self._tracer.stale(x, t):
             self._read(
@@ -219,6 +288,7 @@ class Problem:
     def dynamics(self) -> list[Function]:
         """The functions that an engine evaluates. Terminal costs are not among them."""
         parts = [self.drift, self.noise.function, *self.functional.integrands, *self.geometry.faces]
+        parts.append(self.jumps.rate if self.jumps else None)
         return [part for part in parts if part is not None]
 
     @property
@@ -234,7 +304,8 @@ class Problem:
     @property
     def is_timed(self) -> bool:
         """Whether V depends on the time."""
-        return self.horizon is not None or any(map(is_timed, [*self.dynamics, *self.costs]))
+        functions: list[Any] = [*self.dynamics, *self.costs, self.functional.driver]
+        return bool(self.horizon or any(map(is_timed, functions)) or uses_time(self.jumps.roots))
 
     @property
     def has_running_cost(self) -> bool:
@@ -243,7 +314,14 @@ class Problem:
     @property
     def can_escape(self) -> bool:
         """Whether a path that never stops has a cost, which is then 0."""
-        return self.horizon is None and not self.has_running_cost and bool(self.levels)
+        is_free = not self.has_running_cost and self.functional.driver is None
+        return self.horizon is None and is_free and bool(self.levels)
+
+    @torch.no_grad()
+    def mobility(self, x: Tensor, t: Tensor | None = None) -> Tensor:
+        """How fast noise and jumps together spread each coordinate, (n, dim)."""
+        sizes = self.noise.sizes(x, t)
+        return sizes.hypot(self.jumps.shocks(x, t).norm(dim=1)) if self.jumps else sizes
 
     def wrapped(self, x: np.ndarray) -> np.ndarray:
         """States (n, dim) with their periodic coordinates in range."""
@@ -255,7 +333,7 @@ class Problem:
     def draw_starts(self, rng: np.random.Generator, count: int) -> np.ndarray:
         if self.start is None:
             return np.tile(self.x0, (count, 1))
-        return self.wrapped(self.start.draw(rng, count))
+        return memory.with_records(self.extremes, self.wrapped(self.start.draw(rng, count)))
 
     @torch.no_grad()
     def stop_at(self, x: Tensor, t: Tensor | None = None) -> Tensor:
@@ -273,6 +351,7 @@ class Problem:
 
     def cost_at_start(self) -> float | None:
         """The terminal cost if every path starts on or beyond a boundary, else None."""
+        self.refresh()
         x = torch.from_numpy(self.x0)[None]
         if self.start is not None or (i := int(self.stop_at(x))) < 0:
             return None
@@ -313,10 +392,3 @@ class _Cache(dict[Any, Any]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), ()
-
-
-def _derived(function: Function, dim: int, *parts: Function | None) -> PythonFunction:
-    """A drift that is worked out from functions that have no graph."""
-    timed = any(map(is_timed, parts))
-    call = function if timed else functools.partial(function, t=None)
-    return PythonFunction("drift", call, timed, torch.float64, (dim,))

@@ -15,6 +15,7 @@ import torch
 
 from deepbsde.graphs import graph
 from deepbsde.graphs.graph import Node, apply
+from deepbsde.problems.dates import Dates
 from deepbsde.problems.functions import Formula, Function, Sphere, node_of
 from deepbsde.problems.structure import as_sphere, peeled
 
@@ -58,19 +59,50 @@ class Region:
 
 
 class Geometry:
-    """The distinct `faces` of a problem, and each stop and wall as a `Region` of them."""
+    """The distinct `faces` of a problem, and each stop and wall as a `Region` of them.
 
-    def __init__(self, levels: Sequence[Function], walls: Sequence[Function], dim: int) -> None:
+    A stop with `dates` is looked at only on those. `layers` are surfaces that neither stop nor turn
+    a path, but beside which steps must be short; each is the regions on its two sides.
+    """
+
+    def __init__(
+        self,
+        levels: Sequence[Function],
+        walls: Sequence[Function],
+        dim: int,
+        dates: Sequence[Dates | None] = (),
+        layers: Sequence[Node] = (),
+    ) -> None:
         self.dim = dim
         self.faces: list[Function] = []
         self._numbers: dict[Any, int] = {}
         self.stops = [self._region(level) for level in levels]
         self.walls = [self._region(level) for level in walls]
+        # The faces that tell the time until a date.
+        self.gates: set[int] = set()
+        for i, each in enumerate(dates):
+            if each is not None:
+                gate = self._face(Formula(each.wait()))
+                self.gates.update(gate.faces)
+                self.stops[i] = _joined((self.stops[i], gate), is_union=False)
+        self.layers = [(self._below(level), self._below(-level)) for level in layers]
+        # The faces of stops that hold from a date on, or up to one, each with that date.
+        self.clocks: dict[int, float] = {}
+        for k in (k for stop in self.stops for k in stop.faces):
+            if (node := node_of(self.faces[k], dim)) and peeled(node)[0] is graph.time():
+                self.clocks[k] = -peeled(node)[2] / peeled(node)[1]
+        listed = {*self.clocks.values(), *(d for each in dates if each for d in each.listed)}
+        # Steps land on these dates, and on the multiples of these periods.
+        self.dates = sorted(date for date in listed if date > 0)
+        self.periods = sorted({each.period for each in dates if each and each.period})
 
     def level(self, region: Region) -> Function:
         """A function that is 0 or less in `region`, and has the slopes of its faces."""
         if region.face is not None:
             return self.faces[region.face]
+        if not all(node_of(self.faces[k], self.dim) for k in region.faces):
+            level, wait = (self.faces[k] for k in region.faces)
+            return on_dates(level, wait, self.dim)
         combined = (functools.partial(apply, op) for op in ("max", "min"))
         return Formula(region.fold(lambda k: node_of(self.faces[k], self.dim), *combined))
 
@@ -99,13 +131,14 @@ class Geometry:
 
         if core.op in ("max", "min") and not any(arg.is_constant for arg in core.args):
             parts = tuple(with_bound(arg, bound) for arg in core.args)
-            return Region(parts=parts, is_union=(core.op == "max") == (sign < 0))
+            return _joined(parts, is_union=(core.op == "max") == (sign < 0))
         base, power = _as_power(core)
-        if power % 2 == 0 and bound > 0:
+        if power % 2 == 0 and (bound > 0 or (bound == 0 and sign > 0)):
             root = bound ** (1 / power) if power else bound
-            if base.degree <= 1 or sign < 0:
+            # A set with no width is met from either side, as the two faces of a thin one are.
+            if base.degree <= 1 or sign < 0 or not bound:
                 parts = with_bound(base, root), with_bound(base, -root, -1.0)
-                return Region(parts=parts, is_union=sign < 0)
+                return _joined(parts, is_union=sign < 0)
             if power:
                 return with_bound(abs(base), root)
         elif power > 1 and power % 2:
@@ -117,6 +150,30 @@ class Geometry:
                 return with_bound(core.args[0], inverse)
         face = (core - bound) * sign
         return self._face(as_sphere(face, self.dim) or Formula(face))
+
+
+def _joined(parts: Sequence[Region], *, is_union: bool) -> Region:
+    """A union or an intersection, into which those of the same kind are spread."""
+    spread = (part.parts if part.parts and part.is_union == is_union else (part,) for part in parts)
+    return Region(parts=tuple(each for part in spread for each in part), is_union=is_union)
+
+
+def on_dates(level: Function, wait: Function, dim: int) -> Function:
+    """A level that is 0 or less only where `wait` is too."""
+    nodes = node_of(level, dim), node_of(wait, dim)
+    return (
+        Formula(apply("max", nodes[0], nodes[1])) if nodes[0] and nodes[1] else _Both(level, wait)
+    )
+
+
+@dataclass(frozen=True)
+class _Both:
+    level: Function
+    wait: Function
+    timed = True
+
+    def __call__(self, x: torch.Tensor, t: torch.Tensor | None = None) -> torch.Tensor:
+        return torch.maximum(self.level(x, t), self.wait(x, t))
 
 
 def _as_power(node: Node) -> tuple[Node, int]:

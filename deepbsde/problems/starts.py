@@ -53,6 +53,18 @@ class Drawn(Start):
         return self.program(draws[:, :0], draws=draws)[0].numpy()
 
 
+class PartlyDrawn(Start):
+    """A `point`, whose coordinates `drawn` come from a `law`."""
+
+    def __init__(self, point: np.ndarray, law: Start, drawn: list[int]) -> None:
+        self.point, self.law, self.drawn = point, law, drawn
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        starts = np.tile(self.point, (count, 1))
+        starts[:, self.drawn] = self.law.draw(rng, count)[:, self.drawn]
+        return starts
+
+
 def as_start(value: Any) -> Start | np.ndarray:
     """Read a point, an array of samples (n, dim), or a torch distribution."""
     if isinstance(value, Start):

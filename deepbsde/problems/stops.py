@@ -1,5 +1,6 @@
 """Where and when a path ends, and what that costs."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from numpy.typing import ArrayLike
@@ -13,11 +14,13 @@ class Stop:
     """Stop on entering the set {level(x) ≤ 0}, and pay `cost` there.
 
     `level` maps states (n, dim) to (n,), is positive where paths live, and must be
-    differentiable by torch: its gradient gives the normal of the boundary.
+    differentiable by torch: its gradient gives the normal of the boundary. With `at`, the set is
+    looked at only on those dates: a list, or `{"every": period}`.
     """
 
     level: Function
     cost: float | Function = 0.0
+    at: ArrayLike | Mapping[str, float] | None = None
 
 
 class OutsideBall(Stop):

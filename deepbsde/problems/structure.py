@@ -57,6 +57,12 @@ def as_level(node: Node, dim: int) -> Native:
             "the condition has no slope in the variables, so its boundary cannot be located. "
             "Compare continuous expressions, as in x >= 1."
         )
+    core, scale, shift = peeled(node)
+    inner = core.args[0] if core.op in ("sqrt", "abs") else core
+    if scale > 0 and not shift and inner.op in ("add", "sum") and graph.is_sum_of_squares(inner):
+        raise InputError(
+            "paths miss a set as small as a point. Give it a width, as in norm(x, y) <= 0.01."
+        )
     return as_sphere(node, dim) or Formula(node)
 
 

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -13,13 +14,14 @@ from deepbsde.engines.starts import begin
 from deepbsde.integrators.segments import RUNNING, Paths, Rows, Segment
 from deepbsde.networks.model import Guide, Model, Reading, dots, finite
 from deepbsde.pilot.pilot import Pilot
-from deepbsde.problems.functional import Quadratic, increment
+from deepbsde.problems.drivers import Quadratic
+from deepbsde.problems.functional import increment
 from deepbsde.problems.problem import Problem
 from deepbsde.threads import abandoned
 
 # A control moves the noise of the shortest step by at most this many deviations.
 _STRONGEST_PUSH = 3.0
-_ROUNDS = 8
+_ROUNDS, _JUMPS_IN_A_SEGMENT = 8, 0.25
 _NEGLIGIBLE, _STEPS_IF_FADING = 500.0, 32
 # A random start's V is compared with that of this many others.
 OTHER_STARTS = 64
@@ -35,6 +37,9 @@ class Refresh:
     @classmethod
     def default(cls, pilot: Pilot, engine: Engine) -> "Refresh":
         duration = pilot.motion_time / 12
+        if engine.problem.jumps.draws and pilot.scales.jump_rate:
+            # The size that a guide foresees adds noise in proportion to a segment's length.
+            duration = min(duration, _JUMPS_IN_A_SEGMENT / pilot.scales.jump_rate)
         if not engine.scheme.is_adaptive:
             return cls(duration, math.ceil(duration / engine.scheme.largest))
         # Short steps beside a stop mean that Z changes quickly there. Beside a wall they do not.
@@ -122,6 +127,27 @@ def capped(engine: Engine, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return u, square
 
 
+def read(engine: Engine, guide: Guide, paths: Paths, key: int) -> Reading:
+    """The guide's reading, with what the next jump of each kind would gain."""
+    reading = guide.read(paths)
+    if not engine.problem.jumps:
+        return reading
+    return replace(reading, gains=guide.gains(paths, reading.value, engine.landings(paths, key)))
+
+
+def martingale(reading: Reading, segment: Segment) -> np.ndarray:
+    """Z·ΔW, and its like for the jumps."""
+    total = dots(reading.z, segment.dw).astype(float)
+    return total if reading.gains is None else total + dots(reading.gains, segment.jumps)
+
+
+def tilted(reading: Reading, risk: float) -> dict[str, Any]:
+    """The arguments of `advance` that multiply each rate by ψ(after) / ψ(before)."""
+    if reading.gains is None:
+        return {}
+    return {"tilt": np.exp(-risk * reading.gains), "until_jump": True}
+
+
 def steer(
     engine: Engine,
     paths: Paths,
@@ -132,17 +158,20 @@ def steer(
     spot_check: bool = False,
 ) -> tuple[Segment, Reading]:
     """Advance one segment under u = −risk Z, and return it with the Z that was used."""
-    u, square = capped(engine, Quadratic(risk).control(reading.z))
+    u, square = capped(engine, Quadratic(risk).control(paths, reading.value, reading.z))
     # A strong control is also one that changes quickly.
     duration = np.minimum(refresh.duration, refresh.steps / 8 / square)
-    segment = engine.advance(paths, key, refresh.steps, duration, u, spot_check=spot_check)
+    segment = engine.advance(
+        paths, key, refresh.steps, duration, u, spot_check=spot_check, **tilted(reading, risk)
+    )
     return segment, replace(reading, z=u / -risk)
 
 
 def work(engine: Engine, guide: Guide | None, steps: float, segments: float) -> float:
     """Rough seconds of one core. A model and not a clock, so that a seed fixes every choice."""
     row = costs.guided_segment(engine.problem.dim, engine.frame.rotation is not None)
-    return engine.step_work * steps + (row + guide.work if guide else 0.0) * segments
+    readings = 1 + len(engine.problem.jumps)
+    return engine.step_work * steps + ((row + guide.work) * readings if guide else 0.0) * segments
 
 
 def roll_out(
@@ -165,7 +194,7 @@ def roll_out(
     # Without control a path takes several segments in a call, and is handed over less often.
     is_free = refresh is not None and not risk and observer is None and engine.takes_rounds
     slots = max(rows // _ROUNDS, 4 * engine.width) if is_free else rows
-    sums = _Sums(numbers, guide, risk, rows, problem.dim * keep_ends)
+    sums = _Sums(engine, key, numbers, guide, risk, rows, problem.dim * keep_ends)
     # Under control a small Λ is made up for by the weight.
     fade, rng = (
         _NEGLIGIBLE if risk else engine.scheme.fade,
@@ -192,7 +221,7 @@ def roll_out(
             )
         elif guide and risk:
             segment, reading = steer(
-                engine, alive, key, refresh, guide.read(alive), risk, spot_check
+                engine, alive, key, refresh, read(engine, guide, alive, key), risk, spot_check
             )
         else:
             # The last few paths would each pay for a call of their own at every segment.
@@ -204,6 +233,7 @@ def roll_out(
                 refresh.steps,
                 refresh.duration,
                 rounds=max(rounds, 1),
+                until_jump=True,
                 spot_check=spot_check,
             )
         steps = int(segment.steps.sum())
@@ -223,9 +253,17 @@ class _Sums:
     """Adds segments to their paths' sums."""
 
     def __init__(
-        self, numbers: range, guide: Guide | None, risk: float, batch: int, kept: int
+        self,
+        engine: Engine,
+        key: int,
+        numbers: range,
+        guide: Guide | None,
+        risk: float,
+        batch: int,
+        kept: int,
     ) -> None:
         self.first, self.guide, self.risk, self.batch = numbers.start, guide, risk, batch
+        self.engine, self.key = engine, key
         self.outcomes = Outcomes.empty(len(numbers), kept)
         self.start_value: float | None = None
         self.pending: list[tuple[Segment, np.ndarray]] = []
@@ -299,24 +337,29 @@ class _Sums:
         if self.pending and self.guide is not None:
             segments, factors = zip(*self.pending, strict=True)
             segment, self.pending, self.pending_rows = Segment.join(segments), [], 0
-            self._add_martingales(segment, np.concatenate(factors), self.guide.read(segment.start))
+            reading = read(self.engine, self.guide, segment.start, self.key)
+            self._add_martingales(segment, np.concatenate(factors), reading)
 
     def _add_martingales(self, segment: Segment, factor: np.ndarray, reading: Reading) -> None:
         assert self.guide is not None
         sums, rows, z = self.outcomes, segment.start.number - self.first, reading.z
         second_order = self.guide.second_order(reading, segment.dw, segment.elapsed)
-        martingale = dots(z, segment.dw).astype(float)
+        noise = martingale(reading, segment)
         if self.risk:
             value = reading.value
             self.start_value = value[0] if self.start_value is None else self.start_value
             so_far = sums.cost[rows] - (sums.log_weight[rows] + sums.log_factor[rows]) / self.risk
             second_order *= np.exp(np.minimum(-self.risk * (so_far + value - self.start_value), 2))
             # Under u = −αZ, the weight holds both terms of the BSDE.
-            driven = martingale - segment.log_weight / self.risk
+            driven: np.ndarray | None = noise - segment.log_weight / self.risk
         else:
-            martingale, second_order = factor * martingale, factor * second_order
-            driven = self.guide.target.driver.rate(z) * segment.elapsed if self.guide.risk else None
-        np.add.at(sums.martingale, rows, finite(martingale))
+            noise, second_order = factor * noise, factor * second_order
+            driven = (
+                self.guide.target.quadratic.rate(segment.start, reading.value, z) * segment.elapsed
+                if self.guide.risk
+                else None
+            )
+        np.add.at(sums.martingale, rows, finite(noise))
         np.add.at(sums.second_order, rows, finite(second_order))
         if driven is not None:
             np.add.at(sums.driven, rows, finite(driven))

@@ -16,7 +16,8 @@ from deepbsde.engines.starts import begin
 from deepbsde.exploration.markov_model import MarkovModel
 from deepbsde.integrators.segments import BLOWN_UP, RUNNING, Paths, Rows, Segment
 from deepbsde.networks.model import Guide, Reading, finite
-from deepbsde.rollouts.single import Limit, Outcomes, capped, work
+from deepbsde.problems.drivers import Quadratic
+from deepbsde.rollouts.single import Limit, Outcomes, capped, tilted, work
 
 _WINDOW, _MOST_CHILDREN = (1 / 3, 2.5), 16
 # The network's log ψ is held within the first distance of the Markov model's. Below the second it
@@ -172,10 +173,20 @@ class Forest:
                 branches.paths, self.key, _MOST_STEPS, duration, spot_check=spot_check
             )
             return segment, np.zeros(len(segment))
-        u, square = capped(engine, guide.target.driver.control(reading.z) * steering.share)
+        paths, risk = branches.paths, guide.risk * steering.share
+        u, square = capped(engine, Quadratic(risk).control(paths, reading.value, reading.z))
+        if engine.problem.jumps:
+            gains = guide.gains(paths, reading.value, engine.landings(paths, self.key))
+            reading = replace(reading, gains=gains * ~resting[:, None])
         duration = np.minimum(duration, steering.turning / square)
         segment = engine.advance(
-            branches.paths, self.key, _MOST_STEPS, duration, u, spot_check=spot_check
+            branches.paths,
+            self.key,
+            _MOST_STEPS,
+            duration,
+            u,
+            spot_check=spot_check,
+            **tilted(reading, risk),
         )
         second_order = np.zeros(len(segment))
         if not guide.target.is_fitted:

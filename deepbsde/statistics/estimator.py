@@ -34,6 +34,8 @@ class Estimator(ABC):
     is_weighted: ClassVar[bool] = True
     # Whether its rows are single paths, whose stops and times mean something.
     has_endings: ClassVar[bool] = True
+    # Whether its bias has the order of the scheme's, where the problem is smooth.
+    has_nominal_order: ClassVar[bool] = True
 
     @abstractmethod
     def run(self, engine: Engine, key: int, numbers: range, limit: Limit, spot_check: bool) -> Any:

@@ -51,7 +51,7 @@ def measured_order(
 class Interval:
     """An interval for the samples' continuous-time mean: mean ± (noise + allowances).
 
-    `cut_off` bounds what was lost with paths that escaped.
+    `cut_off` bounds what was lost with paths that escaped, or by linearising a driver.
     """
 
     mean: float

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from deepbsde.engines.simulation import Scales
 from deepbsde.graphs.graph import in_order
-from deepbsde.graphs.operations import JUMPS
+from deepbsde.graphs.operations import KINKS
 from deepbsde.integrators.scheme import Scheme
 from deepbsde.problems.functions import Formula, node_of
 from deepbsde.problems.problem import Problem
@@ -22,7 +22,6 @@ _SIGNIFICANT = 2.5
 _ORDER_IF_ROUGH = 0.75
 # The order that theory allows where a coefficient may be singular, or where two faces meet.
 _ORDER_IF_SINGULAR = 0.5
-_KINKS = {*JUMPS, "abs", "max", "min", "largest", "atan2"}
 _POLES = {"sqrt", "div", "inverse", "log", "pow"}
 
 
@@ -43,12 +42,17 @@ def comparison(scheme: Scheme, scales: Scales) -> tuple[int, float]:
 def has_no_kinks(problem: Problem) -> bool:
     """If nothing is singular either, the theory of the schemes gives their nominal order."""
     faces = (node_of(face, problem.dim) for face in problem.geometry.faces)
-    return not (any(n and n.degree > 2 for n in faces) or _operations(problem) & _KINKS)
+    return not (any(n and n.degree > 2 for n in faces) or _operations(problem) & KINKS)
 
 
 def may_be_singular(problem: Problem) -> bool:
     """Whether it may have more than the kinks and jumps that the steps are made to resolve."""
-    if not problem.is_native or problem.walls or problem.noise.function is not None:
+    if (
+        not problem.is_native
+        or problem.walls
+        or problem.noise.function is not None
+        or problem.geometry.layers
+    ):
         return True
     has_corner = any(region.face is None for region in problem.geometry.stops)
     return has_corner or bool(_operations(problem) & _POLES)
@@ -115,8 +119,12 @@ class Refinement:
             order = measured_order(
                 main.samples, second.samples, third.samples, span, self.plausible
             )
-        ratio **= order or (1.0 if self.smooth else _ORDER_IF_ROUGH)
-        interval = Interval.of(main.samples, other.samples, ratio, main.cut_off)
+        ratio **= order or (
+            1.0 if self.smooth and main.estimator.has_nominal_order else _ORDER_IF_ROUGH
+        )
+        seen, unseen = main.cut_off
+        allowances = seen + (main.remainder or 0.0), unseen
+        interval = Interval.of(main.samples, other.samples, ratio, allowances)
         return Comparison(main, other, gap, ratio, order, interval, middle)
 
 

@@ -199,6 +199,8 @@ class Sampler:
         """Set the next round and return the paths expected in all, or None if this is the end."""
         request, interval, count = self.request, reading.interval, reading.main.count
         doubt, now = reading.main.doubt(), self.clock.elapsed()
+        if reading.main.verdict:
+            return None
         tol = tolerance(self.estimator, interval.mean, request.rtol)
         affordable = max(request.seconds - now, 0) * count / (now - self.began)
         if self._may_refine and not request.is_comparison and affordable > 2 * self._first_count():

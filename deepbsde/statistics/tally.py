@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from deepbsde.problems.functions import Constant
+from deepbsde.graphs.graph import uses_state
+from deepbsde.problems.functions import node_of
 from deepbsde.problems.problem import Problem
 from deepbsde.rollouts.single import Outcomes
 from deepbsde.statistics.endings import Endings
@@ -25,6 +26,10 @@ UNSEEN = 3.0
 
 
 class Tally:
+    # A bound on an error that no path and no step shows, if the estimator has one.
+    remainder: float | None = None
+    # A doubt that no number of paths can lift.
+    verdict: str | None = None
     # The attributes that hold sums of their own, for the journal.
     parts: tuple[str, ...] = ("samples", "weights", "endings")
 
@@ -91,6 +96,8 @@ class Tally:
     def doubt(self) -> str | None:
         """Why the samples' spread cannot be trusted as an error bar, if it cannot."""
         problem, weights, weighted = self.problem, self.weights, self.estimator.is_weighted
+        if self.verdict:
+            return self.verdict
         if _is_certain(problem) and not self.estimator.controlled and not self.escaped:
             return None
         if weights.variance == 0 and not (self.estimator.controlled and weights.mean):
@@ -113,6 +120,8 @@ class Tally:
 def _is_certain(problem: Problem) -> bool:
     """Whether S is the same on every path that stops, by the problem's construction."""
     functional = problem.functional
-    if not problem.levels and problem.horizon:
-        return functional.is_constant and isinstance(problem.costs[0], Constant)
+    if not problem.levels:
+        parts = [*functional.integrands, *functional.terminal_costs]
+        nodes = [node_of(part, problem.dim) for part in parts]
+        return all(node is not None and not uses_state([node]) for node in nodes)
     return len(set(functional.payoffs or ())) == 1

@@ -52,6 +52,7 @@ def judged(
         effective_sample_size=tally.weights.effective_size if estimator.is_weighted else None,
         dt=dt,
         order=reading.order,
+        remainder=tally.remainder,
     )
     if not estimator.has_endings:
         estimate = replace(estimate, mean_stopping_time=None)
@@ -69,7 +70,12 @@ def judged(
         return replace(estimate, status="budget", advice=advice)
     if estimate.half_width <= request.rtol * abs(value) or request.rtol == math.inf:
         return estimate
-    if interval.cut_off > interval.noise:
+    if (tally.remainder or 0.0) > interval.noise / 2:
+        cure = (
+            "The remainder of the Newton step sets the width. Train for this rtol, for more "
+            "steps, or with a wider network."
+        )
+    elif interval.cut_off > interval.noise:
         cure = (
             "Paths that went very far still came back, as they always do in a plane, so those "
             "that were cut off set the width. Add a horizon or an outer stop."

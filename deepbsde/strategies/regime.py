@@ -22,8 +22,12 @@ def can_be_rare(problem: Problem, pilot: Pilot) -> bool:
     """Whether S = g(X_τ) ≥ 0, so that E[S] has a logarithm to learn."""
     values = [cost.value for cost in problem.costs if isinstance(cost, Constant)]
     rewarded = len(values) < len(problem.costs) or any(values)
+    is_mean = problem.functional.driver is None
     return (
-        not problem.has_running_cost and rewarded and min([float(pilot.cost.min()), *values]) >= 0
+        is_mean
+        and not problem.has_running_cost
+        and rewarded
+        and min([float(pilot.cost.min()), *values]) >= 0
     )
 
 
@@ -46,7 +50,7 @@ def is_unseen(problem: Problem, pilot: Pilot) -> bool:
 def is_long(problem: Problem, pilot: Pilot) -> bool:
     """Whether the pilot's paths ran up a cost in one region, which few of them left."""
     is_steady = problem.has_running_cost and not problem.is_timed and not pilot.scales.growth
-    is_steady = is_steady and problem.functional.discount is None
+    is_steady = is_steady and not (problem.functional.discount or problem.functional.driver)
     is_running = pilot.stop[pilot.states.number] < 0
     # Paths that leave at once, from a start near a stop, do not make the others' wait short.
     is_slow = pilot.steps[is_running].sum() > _LONG * pilot.steps.sum()

@@ -132,6 +132,10 @@ class Strategy(ABC):
         """What it needs learned, if it is the strategy for this problem."""
         return None
 
+    def excludes_others(self, question: Question) -> bool:
+        """Whether every other strategy would answer another question."""
+        return False
+
     @abstractmethod
     def methods(self, question: Question) -> set[str]:
         """The values of `evaluate.method` that it serves here: none, if it does not apply."""

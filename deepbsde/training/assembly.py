@@ -1,5 +1,6 @@
 """From a problem and its pilot to a trained model."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,15 @@ from deepbsde.errors import InputError
 from deepbsde.exploration.markov_model import explore
 from deepbsde.networks.calibration import calibrate
 from deepbsde.networks.model import Model, UserNetwork, free_energy
-from deepbsde.networks.value import ValueNetwork
+from deepbsde.networks.value import ValueNetwork, shaped_for
 from deepbsde.pilot.pilot import Pilot
 from deepbsde.planning.plan import Lesson
 from deepbsde.problems import callables
 from deepbsde.problems.problem import Problem
+from deepbsde.rollouts.newton import newton_refresh
 from deepbsde.rollouts.single import Refresh
 from deepbsde.statistics.interval import WIDTH_IN_STDERRS
+from deepbsde.training.drivers import DeepBSDELoss, DriverLoss
 from deepbsde.training.learner import Learner
 from deepbsde.training.losses import Loss, SegmentLoss, TerminalLoss
 from deepbsde.training.regression import RefinedLoss, RegressionLoss, as_pilot
@@ -45,6 +48,9 @@ def build_learner(
     """Set up the model, the loss and the schedule, all scaled by the pilot."""
     target = lesson.target
     default = ValueNetwork(problem, target, training.width, training.depth, seed=seed)
+    if checkpoint is not None:
+        stored = {k.removeprefix("model.network."): v for k, v in checkpoint["state_dict"].items()}
+        default = shaped_for(stored, problem, target, training.width, training.depth)
     markov = explore(problem, pilot, simulation, seed) if target.is_fitted else None
     calibrate(default, problem, pilot if markov is None else as_pilot(markov, pilot))
     # Another version's pilot had other noise, and the stored weights are scaled by that one.
@@ -58,8 +64,16 @@ def build_learner(
     leading = pilot.spreads[: default.axes.shape[1]]
     is_stiff = bool(len(default.rest)) and leading[0] > _STIFF * leading[-1]
     is_stiff = is_stiff and kind is SegmentLoss and not (problem.is_timed or target.own_size)
+    has_driver = problem.functional.driver is not None
     controlled = training.controlled and model.risk > 0
+    if problem.jumps and model.risk and not training.controlled:
+        raise InputError("training.controlled=false does not go with jumps and alpha > 0")
     refresh = (Refresh.default if controlled else Refresh.uncontrolled)(pilot, engine)
+    if has_driver:
+        refresh = newton_refresh(pilot, engine, model, _TRAINING_RTOL)
+        scheme, longest = engine.scheme, min(engine.scheme.largest, refresh.duration)
+        scheme = replace(scheme, largest=longest, smallest=min(scheme.smallest, longest))
+        engine, controlled = simulation.build(problem, scheme), training.controlled
     sampling = Sampling(
         engine,
         pilot,
@@ -69,12 +83,14 @@ def build_learner(
         training.batch or kind.default_batch,
         lesson.rtol,
     )
-    loss: Loss = SegmentLoss(sampling)
+    loss: Loss = (DriverLoss if has_driver else SegmentLoss)(sampling)
     if markov is not None:
         is_refined = markov.is_worth_steering and not markov.is_complete
         loss = (RefinedLoss if is_refined else RegressionLoss)(sampling, markov)
     elif training.loss == "terminal":
-        loss = TerminalLoss(sampling, free_energy(pilot.cost, target.alpha))
+        loss = (DeepBSDELoss if has_driver else TerminalLoss)(
+            sampling, free_energy(pilot.cost, target.alpha)
+        )
     # Where plain paths give the answer at once, a short cycle is all that can pay.
     plain_work = engine.step_work * pilot.steps.sum() / max(pilot.stopped * len(pilot.stop), 0.01)
     spread = WIDTH_IN_STDERRS * pilot.cost.std() / (sampling.rtol * abs(pilot.cost.mean()) + 1e-300)

@@ -8,9 +8,9 @@ from torch import Tensor, nn
 
 from deepbsde import costs
 from deepbsde.integrators.segments import BLOWN_UP, RUNNING, Paths, Segment
-from deepbsde.networks.model import Model, Reading
+from deepbsde.networks.model import Model, Reading, dots
 from deepbsde.problems.functional import increment
-from deepbsde.rollouts.single import Limit, roll_out, work
+from deepbsde.rollouts.single import Limit, Refresh, read, roll_out, steer, work
 from deepbsde.training.validation import Validation, validate
 from deepbsde.training.walkers import Record, Sampling, place, walk
 
@@ -27,15 +27,13 @@ _DAMPING = 0.015
 _LONGEST_PATH = 4000
 
 
-def _terms(
-    model: Model, reading: Reading, segment: Segment, controlled: bool
-) -> tuple[Tensor, Tensor]:
-    """(F − u·Z) Δt and Z·ΔW, where u is the control of `reading` itself if `controlled`."""
-    z, driver = reading.z, model.target.driver
-    rate = driver.rate(z)
+def _driven(model: Model, reading: Reading, segment: Segment, controlled: bool) -> Tensor:
+    """(F − u·Z) Δt of the free energy, where u is the control of `reading` itself or 0."""
+    at, z, driver = (segment.start, reading.value), reading.z, model.target.quadratic
+    rate = driver.rate(*at, z)
     if controlled:
-        rate = rate - torch.linalg.vecdot(driver.control(z.detach()), z)
-    return rate * model.tensor(segment.elapsed), torch.linalg.vecdot(z, model.tensor(segment.dw))
+        rate = rate - torch.linalg.vecdot(driver.control(*at, z.detach()), z)
+    return rate * model.tensor(segment.elapsed)
 
 
 class Loss(nn.Module, ABC):
@@ -83,8 +81,30 @@ class SegmentLoss(Loss):
         self._record: Record | None = None
         self._order = np.arange(0)
 
+    def segment_from(self, model: Model, walkers: Paths, key: int, refresh: Refresh) -> Record:
+        """Move the walkers on under the model's present control."""
+        sampling, engine = self.sampling, self.sampling.engine
+        if sampling.controlled:
+            reading = read(engine, model, walkers, key)
+            segment, used = steer(engine, walkers, key, refresh, reading, model.risk)
+            price, value = dots(used.z, segment.dw) - segment.log_weight / model.risk, used.value
+        else:
+            segment = engine.advance(walkers, key, refresh.steps, refresh.duration, until_jump=True)
+            price = value = np.zeros(len(segment))
+        return Record(sampling.priced(segment), price, value, np.zeros((len(segment), 0)))
+
+    def ahead(self, model: Model, record: Record, reading: Reading) -> tuple[Tensor, Tensor]:
+        """The Y at the end of each segment, and its (F − u·Z) Δt."""
+        segment = record.segment
+        terminal = model.target.terminal_value(model.tensor(segment.terminal_cost))
+        ended = model.tensor((segment.stop != RUNNING) | model.is_beyond_range(segment.end))
+        later = torch.where(ended, terminal, model.tensor(model.value(segment.end)))
+        if self.sampling.controlled:
+            return later, model.tensor(record.price)
+        return later, _driven(model, reading, segment, controlled=False)
+
     def forward(self, model: Model, key: int, step: int) -> tuple[Tensor, Tensor]:
-        sampling = self.sampling
+        sampling, is_tilted = self.sampling, self.sampling.controlled and model.risk > 0
         if self._record is None or step % STEPS_PER_RECORD == 0:
             rng = np.random.default_rng([key % 2**64, step])
             dim = sampling.engine.problem.dim
@@ -92,7 +112,13 @@ class SegmentLoss(Loss):
             rows = min(STEPS_PER_RECORD * sampling.batch, room)
             start = self.walkers or place(sampling, model, rows, rng)
             self._record = None  # Frees the old record before the new one is made.
-            self._record, self.walkers = walk(sampling, model, start, key, rng)
+            self._record, self.walkers = walk(
+                sampling,
+                model,
+                start,
+                rng,
+                lambda paths, refresh: self.segment_from(model, paths, key, refresh),
+            )
             self._order = rng.permutation(len(self._record))
         turn = step % STEPS_PER_RECORD * sampling.batch
         record = self._record[self._order.take(range(turn, turn + sampling.batch), mode="wrap")]
@@ -100,19 +126,20 @@ class SegmentLoss(Loss):
         dw, elapsed = model.tensor(segment.dw), model.tensor(segment.elapsed)
         reading = model.learn(segment.start)
         with torch.no_grad():
-            terminal = model.target.terminal_value(model.tensor(segment.terminal_cost))
-            ended = model.tensor((segment.stop != RUNNING) | model.is_beyond_range(segment.end))
-            later = torch.where(ended, terminal, model.tensor(model.value(segment.end)))
-            cost, factor = map(model.tensor, model.target.priced(segment))
-            driven, martingale = _terms(model, reading, segment, controlled=False)
-            if sampling.controlled:
-                driven = model.tensor(record.price)
-            residual = increment(cost, factor, later, driven, martingale) - reading.value
-            if sampling.controlled:
+            later, driven = self.ahead(model, record, reading)
+            cost, factor = model.target.priced(segment)
+            noise = torch.linalg.vecdot(reading.z, dw)
+            if sampling.engine.problem.jumps and not is_tilted:
+                landings = sampling.engine.landings(segment.start, key)
+                gains = model.gains(segment.start, reading.value.cpu().numpy(), landings)
+                noise = noise + model.tensor(dots(gains, segment.jumps))
+            residual = increment(model.tensor(cost), model.tensor(factor), later, driven, noise)
+            residual = residual - reading.value
+            if is_tilted:
                 residual = _tilted(residual, model.risk)
                 # A poor control costs far more than the best one, and V would overshoot with it.
                 # This makes each record an implicit step of the HJB equation in a pseudo-time.
-                spent = model.risk * float(np.mean(record.price + np.abs(segment.running_cost)))
+                spent = model.risk * float(np.mean(record.price + np.abs(cost)))
                 residual -= min(spent, _DAMPING) * (reading.value - model.tensor(record.value))
         residual = (residual - model.second_order(reading, dw, elapsed)) / sampling.size
         residual = residual / model.target.damping(reading.z, elapsed)
@@ -168,13 +195,28 @@ class TerminalLoss(Loss):
 
         segment = Segment.join(kept.segments)
         reading = model.learn(segment.start, z_too=True)
-        driven, martingale = _terms(model, reading, segment, sampling.controlled)
-        dw, elapsed = model.tensor(segment.dw), model.tensor(segment.elapsed)
-        change = martingale - driven + model.second_order(reading, dw, elapsed)
+        driven = _driven(model, reading, segment, sampling.controlled)
+        change = self.noise(model, reading, segment, key) - driven
         weight = miss.detach()[model.tensor(segment.start.number - numbers.start)]
         through_z = (weight * change).sum() / (kept.share * sampling.size * sampling.batch)
         square = miss.square().mean()
         return square / 2 + through_z, square.detach()
+
+    def noise(self, model: Model, reading: Reading, segment: Segment, key: int) -> Tensor:
+        """The martingale's increment over each segment, differentiable in the weights."""
+        dw, elapsed = model.tensor(segment.dw), model.tensor(segment.elapsed)
+        total = torch.linalg.vecdot(reading.z, dw) + model.second_order(reading, dw, elapsed)
+        if kinds := len(model.problem.jumps):
+            landings = self.sampling.engine.landings(segment.start, key)
+            exact = model.gains(segment.start, reading.value.detach().cpu().numpy(), landings)
+            x = np.nan_to_num(landings.reshape(-1, model.problem.dim))
+            after = Paths.start(x, np.arange(len(x)), segment.start.time.repeat(kinds))
+            inside = model.problem.is_inside(torch.from_numpy(x), torch.from_numpy(after.time))
+            later = torch.where(inside.to(dw.device), model.learn(after).value, 0.0)
+            gains = later.view(-1, kinds) - reading.value[:, None]
+            gains = gains - gains.detach() + model.tensor(exact)
+            total = total + torch.linalg.vecdot(gains, model.tensor(segment.jumps))
+        return total
 
 
 class _Thinned:

@@ -12,7 +12,7 @@ from deepbsde.rollouts.single import Limit, roll_out, work
 from deepbsde.training.walkers import Sampling
 
 # After this many segments, V stands in for the rest of a path.
-_LONGEST = 600
+LONGEST = 600
 # Every validation runs at least these paths, and measures the path length on them alone.
 LEAST_PATHS = 128
 
@@ -28,6 +28,8 @@ class Validation:
     variance_reduction: float
     path_length: float
     path_work: float
+    # False if no number of paths would reach the accuracy with this network.
+    is_enough: bool = True
 
 
 @np.errstate(all="ignore")
@@ -39,7 +41,7 @@ def validate(model: Model, sampling: Sampling, key: int, count: int, y0: float) 
         model,
         sampling.refresh,
         controlled=sampling.controlled,
-        limit=Limit(most_segments=_LONGEST),
+        limit=Limit(most_segments=LONGEST),
     )
     cut, risk = paths.stop == RUNNING, model.risk
     cost = model.target.terminal_value(torch.from_numpy(paths.cost)).numpy()

@@ -8,10 +8,10 @@ import torch
 
 from deepbsde.engines.engine import Engine
 from deepbsde.integrators.segments import BLOWN_UP, RUNNING, Paths, Rows, Segment
-from deepbsde.networks.model import Model, dots
+from deepbsde.networks.model import Model
 from deepbsde.networks.targets import HOPELESS
 from deepbsde.pilot.pilot import VISITED_POWER, Pilot
-from deepbsde.rollouts.single import Refresh, steer
+from deepbsde.rollouts.single import Refresh
 
 _FEW_ROUNDS, _MANY_ROUNDS = 4, 64
 # Under control: the share of walkers that restart with each record, so that a trap cannot hold
@@ -46,11 +46,14 @@ class Sampling:
 
 @dataclass(frozen=True)
 class Record(Rows):
-    """A `Segment`, with the price |u|² Δt / 2α of its control and the V that it came from."""
+    """A `Segment`, with the price |u|² Δt / 2α of its control the V that it came from and,
+    under a driver, that `control` itself.
+    """
 
     segment: Segment
     price: np.ndarray
     value: np.ndarray
+    control: np.ndarray
 
 
 def place(sampling: Sampling, model: Model, rows: int, rng: np.random.Generator) -> Paths:
@@ -67,9 +70,13 @@ def place(sampling: Sampling, model: Model, rows: int, rng: np.random.Generator)
 
 
 def walk(
-    sampling: Sampling, model: Model, walkers: Paths, key: int, rng: np.random.Generator
+    sampling: Sampling,
+    model: Model,
+    walkers: Paths,
+    rng: np.random.Generator,
+    move: Callable[[Paths, Refresh], Record],
 ) -> tuple[Record, Paths]:
-    """Move the walkers on under the model's present control. Return their record, and them."""
+    """Move the walkers on by `move`. Return their record, and them."""
     engine, hopeless = sampling.engine, np.inf
     if sampling.controlled:
         walkers = _restart(sampling, model, walkers, rng.random(len(walkers)) < _IMPATIENCE, rng)
@@ -78,14 +85,8 @@ def walk(
     for _ in range(sampling.rounds):
         # Uneven durations keep walkers from marching in step toward a horizon.
         refresh = Refresh(sampling.refresh.duration * rng.uniform(0.6, 1.4), sampling.refresh.steps)
-        if sampling.controlled:
-            segment, used = steer(engine, walkers, key, refresh, model.read(walkers), model.risk)
-            value = used.value
-            price = dots(used.z, segment.dw) - segment.log_weight / model.risk
-        else:
-            segment = engine.advance(walkers, key, refresh.steps, refresh.duration)
-            price = value = np.zeros(len(segment))
-        record = Record(sampling.priced(segment), price, value)
+        record = move(walkers, refresh)
+        segment, value = record.segment, record.value
         sound = (segment.stop != BLOWN_UP) & ~(value > hopeless + HOPELESS)
         records.append(record if sound.all() else record[sound])
         ended = (segment.stop != RUNNING) | (value > hopeless) | model.is_beyond_range(segment.end)
@@ -124,7 +125,8 @@ def _restart(
         for points, cost in zip(sampling.pilot.boundaries, problem.costs, strict=False)
         if model.target.pins(cost)
     ]
-    if targets:
+    # A straight line leads through states that a jump process never has.
+    if targets and not problem.jumps:
         along, share = kind > 1 - _ON_THE_WAY, rng.random(len(rows))
         goal = rng.choice(np.vstack(targets), len(rows))
         x[along] = (problem.x0 + share[:, None] * (goal - problem.x0))[along]

@@ -47,5 +47,5 @@ def _hyperparameters(job: Job) -> dict[str, Any]:
     return {
         key: value if isinstance(value, int | float) and key not in _MIXED else str(value)[:200]
         for key, value in flat.items()
-        if value is not None and key != "problem_text"
+        if value is not None and not key.startswith(("problem_text", "problem_tables"))
     }

@@ -13,7 +13,7 @@ from deepbsde.errors import InputError
 from deepbsde.files import load_tensors
 
 SETTINGS, SETTINGS_FORMAT = "settings.json", 1
-CHECKPOINT, CHECKPOINT_FORMAT = "checkpoint.pt", 2
+CHECKPOINT, CHECKPOINT_FORMAT = "checkpoint.pt", 3
 JOURNAL, JOURNAL_FORMAT = "evaluation.pt", 1
 RESULT, PROBLEM = "result.json", "problem.yaml"
 # The entry of a checkpoint's callbacks that holds the time spent.

@@ -144,8 +144,8 @@ def _new_name(text: str, entry: Entry, symbols: Symbols) -> str:
 
 
 def _vector(name: str, entry: Entry, symbols: Symbols) -> Variable:
-    is_long = isinstance(entry.value, dict)
-    fields = entry.fields(("size", "ends"), ("size",)) if is_long else {"size": entry}
+    has_keys = isinstance(entry.value, dict)
+    fields = entry.fields(("size", "ends"), ("size",)) if has_keys else {"size": entry}
     size = number(fields["size"], symbols)
     if size < 1 or not size.is_integer():
         raise fields["size"].error(f"the size must be a whole number of 1 or more, got {size:g}")

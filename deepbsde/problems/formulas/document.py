@@ -22,6 +22,27 @@ _NULLS = ("", "~", "null", "Null", "NULL")
 _QUOTE_ADVICE = "Inside [ ] or { }, put a formula in quotes if it has commas or brackets."
 
 
+# Words from users' own fields, with the key that says the same.
+_MEANT = {
+    word: key
+    for key, words in {
+        "diffusivity": "d diffusion diffusion_coefficient mobility",
+        "sigma": "noise volatility vol",
+        "correlation": "rho corr covariance",
+        "discount": "interest rate killing discount_rate hazard",
+        "jumps": "reactions events transitions resets",
+        "driver": "generator nonlinearity hamiltonian",
+        "potential": "energy free_energy pmf",
+        "horizon": "maturity expiry t_max time",
+        "at": "dates when times every monitoring",
+        "stop": "barrier boundary absorb absorbing exit",
+        "rate": "propensity intensity",
+        "by": "size change stoichiometry",
+    }.items()
+    for word in words.split()
+}
+
+
 class PlacedError(InputError):
     """An error whose message already names the file, line and key."""
 
@@ -74,7 +95,10 @@ class Entry:
         fields = self.mapping(f"'key: value' with the keys {listed(allowed)}")
         for key, entry in fields.items():
             if key not in allowed:
-                hint = entry.splitting_hint(key) or suggestion(key, allowed)
+                meant = _MEANT.get(key.lower(), "")
+                hint = entry.splitting_hint(key) or suggestion(
+                    meant if meant in allowed else key, allowed
+                )
                 raise entry.error(f"unknown key.{hint} The keys here are {listed(allowed)}.")
         for key in required:
             if key not in fields:

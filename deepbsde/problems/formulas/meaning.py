@@ -21,7 +21,8 @@ _CONSTANTS = {"pi": math.pi, "π": math.pi, "e": math.e}
 _ALIASES = {"ln": "log"} | {"arc" + name[1:]: name for name in ("asin", "acos", "atan", "atan2")}
 _BASES = {"log2": 2.0, "log10": 10.0}
 _BINARY = ("atan2", "pow", "hypot")
-FUNCTIONS = (*UNARY, *_BASES, *_BINARY, *ranges.REDUCTIONS, *tables.KINDS, *_ALIASES)
+RUNNING = {"running_max": 1, "running_min": -1}
+FUNCTIONS = (*RUNNING, *UNARY, *_BASES, *_BINARY, *ranges.REDUCTIONS, *tables.KINDS, *_ALIASES)
 
 
 @dataclass(frozen=True)
@@ -89,9 +90,17 @@ class Scope:
         return total
 
     def _compare(self, sign: str, a: Node, b: Node) -> Node:
-        if sign in ("==", "!=") and not (a.is_constant and b.is_constant):
-            raise InputError(f"{sign} is for indices and parameters. Compare variables with <=, >=")
+        if sign in ("==", "!=") and not (self.symbols.has_jumps or self._are_drawn(a, b)):
+            raise InputError(
+                f"{sign} is for indices and parameters, and for variables that jump. Compare other "
+                "variables with <=, >="
+            )
         return self.apply(sign, a, b)
+
+    def _are_drawn(self, *nodes: Node) -> bool:
+        leaves = [n for n in graph.in_order(nodes) if n.op in graph.STATE_LEAVES]
+        are_hidden = (graph.positions(leaf).min() >= self.symbols.visible for leaf in leaves)
+        return not graph.uses_time(nodes) and all(are_hidden)
 
     def _counter(self, name: str) -> Node:
         index, first = self.indices[name]
@@ -172,6 +181,10 @@ class Scope:
 
     def _call(self, tree: Tree) -> Node:
         name = _ALIASES.get(tree.text, tree.text)
+        if name in RUNNING:
+            if tree not in self.symbols.records:
+                raise InputError(f"{name} follows a path, so it has no value here")
+            return self.symbols.records[tree]
         if draws.is_draw(name, self.symbols):
             indices = tuple(sorted({index for index, _ in self.indices.values()}))
             args = [self.value(part) for part in tree.parts]
@@ -185,6 +198,14 @@ class Scope:
             hint = suggestion(name, (*FUNCTIONS, *draws.LAWS))
             if name in self.symbols.declared:
                 hint = f" For a product write {name}*(...), and for an entry {name}[...]."
+            elif name.lower() in ("cummax", "cummin", "runmax", "runmin", "peak", "sup", "inf"):
+                hint = " The extreme along the path so far is running_max(...) or running_min(...)."
+            elif name.lower() in ("table", "lookup", "interpolate", "interp1", "interp1d"):
+                hint = (
+                    " A table is interp(x, xs, ys) or spline(x, xs, ys), with lists in parameters."
+                )
+            elif name.lower() in ("floor", "mod", "round", "ceil"):
+                hint = " For dates, give a stop the key at. For a periodic variable, use wrap."
             elif name.lower() in ("where", "if", "piecewise", "heaviside", "step", "indicator"):
                 hint = " A comparison counts as 0 or 1: write (x > 0)*a + (x <= 0)*b."
             raise InputError(

@@ -35,7 +35,8 @@ def override(
         elif path in _KEYS:
             target = "x0" if path == "x0" else "the noise (eps or sigma)"
             if path != "x0":
-                fields.pop("sigma" if path == "eps" else "eps", None)
+                for other in ("sigma", "eps", "diffusivity"):
+                    fields.pop(other, None)
             fields[path] = entry
         else:
             known = list(dict.fromkeys([*spellings, *_KEYS]))

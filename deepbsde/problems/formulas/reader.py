@@ -1,32 +1,38 @@
 """Assemble a `Problem` from the keys of a problem file."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 
 from deepbsde.errors import InputError
-from deepbsde.graphs.derivatives import gradient
-from deepbsde.graphs.graph import Assembly, Node, Term, apply, uses_state, whole_state
-from deepbsde.problems import structure
-from deepbsde.problems.formulas import conditions, declarations, document, limits, syntax
+from deepbsde.graphs import graph
+from deepbsde.graphs.graph import Node
+from deepbsde.problems import memory, structure
+from deepbsde.problems.dates import as_dates
+from deepbsde.problems.formulas import conditions, declarations, document, extremes, limits, syntax
 from deepbsde.problems.formulas.document import Entry
+from deepbsde.problems.formulas.dynamics import DynamicsReader, items_of, read_eps
 from deepbsde.problems.formulas.meaning import Scope
 from deepbsde.problems.formulas.overrides import override
-from deepbsde.problems.formulas.symbols import Symbols
+from deepbsde.problems.formulas.symbols import Symbols, Variable
 from deepbsde.problems.formulas.text import clean
 from deepbsde.problems.functions import Formula, Native
-from deepbsde.problems.noise import Noise, constant_noise, varying_noise
+from deepbsde.problems.noise import Noise
 from deepbsde.problems.problem import Problem, trial_starts
 from deepbsde.problems.stops import Horizon, Stop
 
-_STOP_KEYS = ("where", "cost", "name")
+_STOP_KEYS = ("where", "cost", "name", "at")
 _OPTIONAL = (
     *("parameters", "drift", "potential", "sigma", "eps", "calculus"),
-    *("stop", "horizon", "reflect", "wrap", "features", "discount"),
+    *("stop", "horizon", "reflect", "wrap", "features", "discount", "driver"),
+    *("diffusivity", "correlation", "jumps"),
 )
 _KEYS = ("variables", *_OPTIONAL, "running_cost", "x0")
+# A level this near 0, as a share of its terms, is 0 but for the rounding of the jumps that led
+# there.
+_ROUNDING = 1e-10
 
 
 def problem_from_text(
@@ -66,20 +72,30 @@ def _problem(root: Entry, overrides: Mapping[str, Any]) -> Problem:
             if key != "parameters" and not fields[key].value:
                 raise fields[key].error("has no value; give one, or remove the line")
             del fields[key]
-    for first, second in (("drift", "potential"), ("sigma", "eps")):
-        if first in fields and second in fields:
-            raise fields[second].error(f"{first} is given too; keep one of the two")
+    for group in (("drift", "potential"), ("sigma", "eps", "diffusivity")):
+        if len(present := [key for key in group if key in fields]) > 1:
+            hint = " With diffusivity, a force goes into the potential." * ("diffusivity" in fields)
+            raise fields[present[1]].error(
+                f"{present[0]} is given too; keep one of the two.{hint * ('drift' in group)}"
+            )
     if "x0" not in fields:
         raise root.error("the key x0 is missing: say where paths start")
-    if "sigma" not in fields and "eps" not in fields:
-        raise root.error("the noise is missing: give sigma, or eps for sigma = sqrt(2*eps)")
+    if not fields.keys() & {"sigma", "eps", "diffusivity", "jumps"}:
+        raise root.error(
+            "the noise is missing: give sigma, or eps for sigma = sqrt(2*eps), or diffusivity, "
+            "or jumps"
+        )
 
-    eps = _read_eps(fields["eps"], symbols) if "eps" in fields else None
+    symbols.has_jumps = "jumps" in fields
+    formulas = (
+        entry for key, entry in fields.items() if key not in ("variables", "parameters", "x0")
+    )
+    records = extremes.declare(formulas, symbols)
+    eps = read_eps(fields["eps"], symbols) if "eps" in fields else None
     start = declarations.start(fields["x0"], symbols)
     with fields["x0"].blamed():
-        reader = _Reader(symbols, trial_starts(start)[0])
-    noise = reader.noise(fields["sigma"]) if eps is None else reader.from_eps(fields["eps"], eps)
-    drift = reader.drift(fields)
+        reader = _Reader(symbols, memory.with_records(records, trial_starts(start)[:1])[0])
+    motion = reader.motion(fields, eps)
     running_cost = reader.cost(fields.get("running_cost"))
     if isinstance(running_cost, Native):
         reader.require_finite(fields["running_cost"], running_cost)
@@ -87,41 +103,39 @@ def _problem(root: Entry, overrides: Mapping[str, Any]) -> Problem:
     horizon = reader.horizon(fields["horizon"]) if "horizon" in fields else None
     if not stops and horizon is None and "discount" not in fields:
         raise root.error("stop and horizon are both missing: nothing would end a path")
-    if "running_cost" not in fields and not reader.has_cost:
+    if not fields.keys() & {"running_cost", "driver"} and not reader.has_cost:
         raise root.error(
             "no cost is given but 0, so the answer would be 0. Add running_cost: 1 for the mean "
             "stopping time, or cost: 1 to a stop for the probability of ending there."
         )
-    calculus = fields["calculus"].text("ito or stratonovich") if "calculus" in fields else "ito"
-    if (calculus := calculus.strip().lower().replace("ô", "o")) not in ("ito", "stratonovich"):
-        raise fields["calculus"].error(f"expected ito or stratonovich, got {calculus!r}")
     with root.blamed():
         problem = Problem(
             x0=start,
-            sigma=noise,
-            calculus=calculus,
-            drift=drift,
+            sigma=motion,
+            jumps=reader.jumps(fields.get("jumps")),
+            driver=reader.driver(fields["driver"], motion.noise) if "driver" in fields else None,
+            running_max={each.position: each.function for each in records if each.sign > 0},
+            running_min={each.position: each.function for each in records if each.sign < 0},
             stop=[stop for pieces in stops for stop in pieces],
             running_cost=running_cost,
             discount=reader.feature(fields["discount"]) if "discount" in fields else 0.0,
             horizon=horizon,
             reflect=[
-                level for item in _items(fields.get("reflect")) for level in reader.levels(item)
+                level
+                for item in items_of(fields.get("reflect"))
+                for level in reader.levels(item, is_wall=True)
             ],
             wrap=declarations.periods(fields["wrap"], symbols) if "wrap" in fields else None,
-            features=[reader.feature(item) for item in _items(fields.get("features"))],
+            features=[reader.feature(item) for item in items_of(fields.get("features"))],
         )
     problem.origins = [i for i, pieces in enumerate(stops) for _ in pieces]
     problem.names = [
         f"{v.name}[{k + 1}]" if v.is_vector else v.name
         for v in symbols.variables.values()
         for k in range(v.size)
-    ]
+    ] + symbols.hidden
+    problem.visible = symbols.visible
     return problem
-
-
-def _items(entry: Entry | None) -> list[Entry]:
-    return [] if entry is None else entry.value if isinstance(entry.value, list) else [entry]
 
 
 def _positive(entry: Entry, symbols: Symbols) -> float:
@@ -131,88 +145,27 @@ def _positive(entry: Entry, symbols: Symbols) -> float:
     return value
 
 
-def _read_eps(entry: Entry, symbols: Symbols) -> Node:
-    """Read eps, and let other formulas use that name."""
-    eps = declarations.formula(entry, Scope(symbols))
-    if eps.is_constant:
-        _positive(entry, symbols)
-    if "eps" not in symbols.declared:
-        symbols.declared.add("eps")
-        symbols.formulas["eps"] = eps
-    return eps
+class _Reader(DynamicsReader):
+    """Reads the costs and the sets of a problem whose names and start are known."""
 
-
-class _Reader:
-    """Reads the functions of a problem whose names and start are known."""
-
-    def __init__(self, symbols: Symbols, x0: np.ndarray) -> None:
-        self.symbols, self.scope, self.dim, self.x0 = symbols, Scope(symbols), symbols.dim, x0
-        self.has_cost, self.pieces = False, 0
-
-    def from_eps(self, entry: Entry, eps: Node) -> Noise:
-        if not (at_start := Formula(eps)(torch.from_numpy(self.x0)[None]).item()) >= 0:
-            raise entry.error(f"is {at_start:g} at x0, and a variance cannot be negative")
-        entries = Assembly((Term(whole_state(self.dim), apply("sqrt", 2 * eps)),), self.dim)
-        with entry.blamed():
-            return varying_noise(Formula(entries), (self.dim,), self.x0)
-
-    def noise(self, entry: Entry) -> Noise:
-        dim, rows = self.dim, entry.value if isinstance(entry.value, list) else []
-        is_by_variable = len(rows) == len(self.symbols.variables) != dim
-        shape: tuple[int, ...] = (dim,)
-        if any(isinstance(row.value, list) for row in rows) and not is_by_variable:
-            matrix = declarations.rows_of(entry)
-            if (shape := (len(matrix), len(matrix[0])))[0] != dim:
-                raise entry.error(
-                    f"the matrix must have {dim} rows, one for each coordinate, and a column for "
-                    f"each source of noise; got {shape[0]} × {shape[1]}"
-                )
-            items = [item for row in matrix for item in row]
-            numbers = [syntax.plain_number(item.text()) for item in items]
-            if None not in numbers and any(numbers):
-                return constant_noise(np.array(numbers).reshape(shape), dim)
-            entries = Assembly.of([declarations.formula(item, self.scope) for item in items])
-        else:
-            terms = declarations.per_variable(entry, self.symbols)
-            entries = Assembly(tuple(term for _, term in terms), dim)
-        if all(root.number == 0 for root in entries.roots):
-            raise entry.error("is zero: there is no noise to average over")
-        sigma = Formula(entries)
-        if not sigma(torch.from_numpy(self.x0)[None]).isfinite().all():
-            raise entry.error(
-                "is NaN or infinite at x0: look for a negative variance under a root, "
-                "or a division by zero"
-            )
-        return varying_noise(sigma, shape, self.x0)
+    has_cost, pieces = False, 0
 
     def feature(self, entry: Entry) -> Native:
         feature = Formula(declarations.formula(entry, self.scope))
         self.require_finite(entry, feature)
         return feature
 
-    def require_finite(self, entry: Entry, function: Native, what: str = "is") -> None:
-        if not function(torch.from_numpy(self.x0)[None]).isfinite().all():
-            raise entry.error(
-                f"{what} NaN or infinite at x0: look for a division by zero, an overflow, or a "
-                "root or logarithm of a negative number"
-            )
-
-    def drift(self, fields: dict[str, Entry]) -> Native | None:
-        entry = fields.get("drift") or fields.get("potential")
-        if entry is None:
-            return None
-        with entry.blamed():
-            if "potential" in fields:
-                terms = gradient(declarations.formula(entry, self.scope), scale=-1.0)
-            else:
-                terms = [term for _, term in declarations.per_variable(entry, self.symbols)]
-                is_shared = isinstance(entry.value, str) and len(terms) > 1
-                if is_shared and uses_state(term.value for term in terms):
-                    raise InputError(f"give a list of {len(terms)} formulas, one for each variable")
-            drift = structure.as_drift(terms, self.dim)
-        if drift is not None:
-            self.require_finite(entry, drift, "its gradient is" if "potential" in fields else "is")
-        return drift
+    def driver(self, entry: Entry, noise: Noise) -> Native:
+        """V and Z are read as further coordinates. Y is another name for V."""
+        symbols = self.symbols
+        names = {"V", "Y", "Z"} - symbols.declared
+        inner = replace(symbols, declared=symbols.declared | names)
+        inner.formulas = symbols.formulas | dict.fromkeys(names - {"Z"}, graph.coordinate(self.dim))
+        sources = symbols.visible if noise.is_diagonal else noise.sources
+        if "Z" in names:
+            z = Variable("Z", self.dim + 1, sources, is_vector=True)
+            inner.drawn_lists = symbols.drawn_lists | {"Z": z}
+        return Formula(declarations.formula(entry, Scope(inner)))
 
     def cost(self, entry: Entry | None) -> float | Native:
         if entry is None:
@@ -224,19 +177,41 @@ class _Reader:
     def stops(self, entry: Entry) -> list[list[Stop]]:
         """The pieces of each stop."""
         stops = []
-        for item in _items(entry):
+        for item in items_of(entry):
             is_short = isinstance(item.value, str)
             fields = {"where": item} if is_short else item.fields(_STOP_KEYS, ("where",))
             if "name" in fields:
                 fields["name"].text("a name, such as correct")
             cost = self.cost(fields.get("cost"))
-            stops.append([Stop(level, cost) for level in self.levels(fields["where"])])
+            dates = self._dates(fields["at"]) if "at" in fields else None
+            stops.append([Stop(level, cost, dates) for level in self.levels(fields["where"])])
         return stops
 
-    def levels(self, where: Entry) -> list[Native]:
+    def _dates(self, entry: Entry) -> Any:
+        if isinstance(entry.value, dict):
+            return {"every": _positive(entry.fields(("every",), ("every",))["every"], self.symbols)}
+        if (
+            isinstance(entry.value, str)
+            and syntax.normalised(entry.value) in self.symbols.parameters
+        ):
+            dates = self.symbols.parameters[syntax.normalised(entry.value)]
+        else:
+            dates = declarations.array(entry, self.symbols)
+        with entry.blamed():
+            return as_dates("it", dates).stored
+
+    def _slack(self, level: Node) -> float:
+        """Only a jump can land on a boundary, and so tell < from <=."""
+        if not self.symbols.has_jumps or not graph.uses_state([level]):
+            return 0.0
+        terms = [level, *(level.args[0].args if level.op == "abs" else level.args)]
+        x = torch.from_numpy(self.x0)[None]
+        return _ROUNDING * max(float(Formula(term)(x).abs()) for term in terms) or 1e-200
+
+    def levels(self, where: Entry, *, is_wall: bool = False) -> list[Native]:
         with where.blamed():
             tree = self.symbols.parse(where.text("a condition, such as x >= 1"))
-            nodes = conditions.levels(tree, self.scope)
+            nodes = conditions.levels(tree, self.scope, (lambda _: 0.0) if is_wall else self._slack)
             self.pieces += len(nodes)
             if self.pieces > limits.STOPS:
                 raise InputError(

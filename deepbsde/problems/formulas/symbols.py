@@ -1,14 +1,13 @@
 """What the names of a problem stand for, and which coordinates a subscript reads."""
 
 import itertools
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from deepbsde.errors import InputError
 from deepbsde.graphs import graph
-from deepbsde.graphs.graph import Node, Run, Term
+from deepbsde.graphs.graph import Node, Run
 from deepbsde.problems.formulas import limits, syntax
 
 
@@ -101,6 +100,10 @@ class Symbols:
     dim: int = 0
     hidden: list[str] = field(default_factory=list)
     hidden_starts: list[Node] = field(default_factory=list)
+    # The coordinate that holds each call of running_max or running_min.
+    records: dict[syntax.Tree, Node] = field(default_factory=dict)
+    # Whether variables may take single values with a chance above 0, so that == means something.
+    has_jumps: bool = False
     drawn_lists: dict[str, Variable] = field(default_factory=dict)
     # Standard normals that have been asked for, or None wherever nothing may be random.
     draws: int | None = None
@@ -114,10 +117,6 @@ class Symbols:
     def visible(self) -> int:
         """The number of coordinates that belong to the variables."""
         return self.dim - len(self.hidden)
-
-    def moving(self, terms: Iterable[Term]) -> list[Term]:
-        """The terms of a gradient, without those along the drawn parameters, which stand still."""
-        return [term for term in terms if graph.positions(term.target).max() < self.visible]
 
     def parse(self, text: str) -> syntax.Tree:
         words = syntax.tokens(text)

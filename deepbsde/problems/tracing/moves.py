@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from deepbsde.problems.tracing.symbolic import SymbolicMemory, tensors_in
-from deepbsde.problems.tracing.values import Untraceable, Value, select
+from deepbsde.problems.tracing.values import Traced, Untraceable, select
 
 _PADS = [f"{kind}_pad{rank}d" for kind in ("reflection", "replication") for rank in (1, 2, 3)]
 MOVES = {
@@ -20,7 +20,7 @@ MOVES = {
 _ENTRIES = ("self", "tensors", "grad_output", "src", "source", "values", "value")
 _POSITIONS = ("index", "indices")
 # The label 0 is for the zeros that an operation fills in.
-_FILLER = Value(0.0)
+_FILLER = Traced(0.0)
 
 
 def move(
@@ -46,7 +46,7 @@ def move(
             return [label(part) for part in item]
         start = len(entries)
         if not isinstance(item, Tensor):
-            entries.append(Value(float(item)))
+            entries.append(Traced(float(item)))
             return start
         entries.extend(symbolic.read(item).flat)
         return torch.arange(start, len(entries)).reshape(item.shape)

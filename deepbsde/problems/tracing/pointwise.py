@@ -1,6 +1,6 @@
 """Torch's elementwise operations in terms of the graph's.
 
-A rule takes the arguments of the ATen operation in order, with a `Value` for each number.
+A rule takes the arguments of the ATen operation in order, with a `Traced` for each number.
 """
 
 import math
@@ -8,11 +8,11 @@ from collections.abc import Callable
 from functools import partial
 
 from deepbsde.graphs.operations import UNARY
-from deepbsde.problems.tracing.values import Operand, Value, apply, logical, select
+from deepbsde.problems.tracing.values import Operand, Traced, apply, logical, select
 
 # Hendrycks and Gimpel (2016), section 2.
 _GELU_CUBIC = 0.044715
-_ZERO = Value(0.0)
+_ZERO = Traced(0.0)
 
 exp, log, sqrt, tanh, floor = (partial(apply, op) for op in ("exp", "log", "sqrt", "tanh", "floor"))
 maximum, minimum, equal = (partial(apply, op) for op in ("max", "min", "=="))
@@ -20,18 +20,18 @@ _expm1, _sigmoid, _log1pexp = (partial(apply, op) for op in ("expm1", "sigmoid",
 both, either = partial(logical, "mul"), partial(logical, "max")
 
 
-def truncate(a: Value) -> Value:
+def truncate(a: Traced) -> Traced:
     return apply("sign", a) * floor(abs(a))
 
 
-def _round(a: Value, decimals: Value = _ZERO) -> Value:
+def _round(a: Traced, decimals: Traced = _ZERO) -> Traced:
     """Halves go to the even neighbour."""
     scale = apply("pow", 10, decimals)
     up = floor(a * scale + 0.5)
     return (up - equal(up - a * scale, 0.5) * (up - 2 * floor(up / 2))) / scale
 
 
-def _divide(a: Value, b: Value, rounding: str | None = None) -> Value:
+def _divide(a: Traced, b: Traced, rounding: str | None = None) -> Traced:
     if rounding is None:
         return a / b
     # The graph multiplies by 1/b, which may fall just short of a whole quotient: 49·(1/49) < 1.
@@ -43,42 +43,42 @@ def _divide(a: Value, b: Value, rounding: str | None = None) -> Value:
     return nearest - (nearest * b > a if b.number > 0 else nearest * b < a)
 
 
-def _clamp(a: Value, low: Operand | None = None, high: Operand | None = None) -> Value:
+def _clamp(a: Traced, low: Operand | None = None, high: Operand | None = None) -> Traced:
     a = a if low is None else maximum(a, low)
     return a if high is None else minimum(a, high)
 
 
-def _softplus(a: Value, beta: Value, threshold: Value) -> Value:
+def _softplus(a: Traced, beta: Traced, threshold: Traced) -> Traced:
     return select(beta * a > threshold, a, _log1pexp(beta * a) / beta)
 
 
-def _logaddexp(a: Value, b: Value) -> Value:
+def _logaddexp(a: Traced, b: Traced) -> Traced:
     return maximum(a, b) + _log1pexp(-abs(a - b))
 
 
-def _elu(a: Value, alpha: Value, scale: Operand = 1.0, input_scale: Operand = 1.0) -> Value:
+def _elu(a: Traced, alpha: Traced, scale: Operand = 1.0, input_scale: Operand = 1.0) -> Traced:
     return scale * select(a > 0, a, alpha * _expm1(minimum(a, 0) * input_scale))
 
 
-def _normal_cdf(a: Value) -> Value:
+def _normal_cdf(a: Traced) -> Traced:
     return 0.5 * apply("erfc", a * -math.sqrt(0.5))
 
 
-def _gelu(a: Value, approximate: str) -> Value:
+def _gelu(a: Traced, approximate: str) -> Traced:
     if approximate == "tanh":
         return a * _sigmoid(math.sqrt(8 / math.pi) * (a + _GELU_CUBIC * a**3))
     return a * _normal_cdf(a)
 
 
-def _gelu_backward(grad: Value, a: Value, approximate: str) -> Value:
+def _gelu_backward(grad: Traced, a: Traced, approximate: str) -> Traced:
     if approximate == "tanh":
-        return Value("the gradient of gelu's tanh form is not supported")
+        return Traced("the gradient of gelu's tanh form is not supported")
     return grad * (_normal_cdf(a) + a * exp(-0.5 * a**2) / math.sqrt(2 * math.pi))
 
 
 def _elu_backward(
-    grad: Value, alpha: Value, scale: Value, input_scale: Value, is_result: Value, a: Value
-) -> Value:
+    grad: Traced, alpha: Traced, scale: Traced, input_scale: Traced, is_result: Traced, a: Traced
+) -> Traced:
     below = select(is_result, a + alpha * scale, alpha * scale * exp(minimum(a, 0) * input_scale))
     return grad * select(a > 0, scale, input_scale * below)
 
@@ -86,14 +86,14 @@ def _elu_backward(
 _COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
 _SAME_NAME = (*UNARY, "neg", "mul", "pow", "atan2", "floor", "expm1", "log1p", "sigmoid")
 
-_LOGIC: dict[str, Callable[..., Value]] = {
+_LOGIC: dict[str, Callable[..., Traced]] = {
     "and": both,
     "or": either,
     "xor": partial(logical, "!="),
     "not": lambda a: equal(a, 0),
 }
 
-POINTWISE: dict[str, Callable[..., Value]] = {
+POINTWISE: dict[str, Callable[..., Traced]] = {
     **{name: partial(apply, name) for name in _SAME_NAME},
     **{name: partial(apply, op) for name, op in _COMPARISONS.items()},
     **{f"{kind}_{name}": rule for name, rule in _LOGIC.items() for kind in ("logical", "bitwise")},

@@ -21,13 +21,13 @@ from deepbsde.problems.tracing.moves import MOVES, move
 from deepbsde.problems.tracing.pointwise import POINTWISE, truncate
 from deepbsde.problems.tracing.reductions import REDUCTIONS
 from deepbsde.problems.tracing.symbolic import SymbolicMemory, tensors_in
-from deepbsde.problems.tracing.values import Untraceable, Value, apply, truth
+from deepbsde.problems.tracing.values import Traced, Untraceable, apply, truth
 
 _COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 _UNMARKED_VIEWS = ("_unsafe_view", "unsafe_split", "unsafe_split_with_sizes")
 _FROM_SHAPE = ("zeros_like", "ones_like", "full_like", "new_zeros", "new_ones", "new_full")
 _EMPTY = ("empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided")
-_UNWRITTEN = Value("it reads an empty tensor before filling it")
+_UNWRITTEN = Traced("it reads an empty tensor before filling it")
 
 
 class Recorder(TorchDispatchMode):
@@ -87,7 +87,7 @@ class Recorder(TorchDispatchMode):
             part = part.reshape(tensor.shape) if part.size == tensor.numel() else part
             self.symbolic.write(tensor, _cast(part, tensor.dtype, whole))
         for tensor in outputs[len(parts) :]:
-            self.symbolic.write(tensor, Value(_unsupported(name)))
+            self.symbolic.write(tensor, Traced(_unsupported(name)))
         return result
 
     def _compute(self, name: str, inputs: dict[str, Any]) -> Any:
@@ -103,7 +103,7 @@ class Recorder(TorchDispatchMode):
             args[0] = _cast(args[0], dtype, not _has_fractions(inputs["self"]))
         if name in REDUCTIONS:
             return REDUCTIONS[name](*args)
-        args = [Value(float(arg)) if isinstance(arg, int | float) else arg for arg in args]
+        args = [Traced(float(arg)) if isinstance(arg, int | float) else arg for arg in args]
         return np.frompyfunc(POINTWISE[name], len(args), 1)(*args)
 
 

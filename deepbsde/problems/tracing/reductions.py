@@ -1,6 +1,6 @@
 """Operations that combine entries along axes: sums, norms and matrix products.
 
-A rule takes the arguments of the ATen operation in order, with an array of `Value` for each
+A rule takes the arguments of the ATen operation in order, with an array of `Traced` for each
 tensor. Its result need only hold the right entries in the right order, so `keepdim` is ignored.
 """
 
@@ -14,18 +14,18 @@ from typing import Any
 import numpy as np
 
 from deepbsde.problems.tracing.pointwise import both, either, exp, log, maximum, minimum, sqrt
-from deepbsde.problems.tracing.values import Value, truth
+from deepbsde.problems.tracing.values import Traced, truth
 
 Axes = int | Sequence[int] | None
-Terms = Sequence[Value]
+Terms = Sequence[Traced]
 
 _is_zero = np.frompyfunc(lambda value: value.content == 0.0, 1, 1)
 
 
-def _fold(combine: Callable[[Value, Value], Value], empty: float, terms: Terms) -> Value:
+def _fold(combine: Callable[[Traced, Traced], Traced], empty: float, terms: Terms) -> Traced:
     """Pairwise, so that compiled code need not wait for each term in turn."""
     if len(terms) < 2:
-        return terms[0] if terms else Value(empty)
+        return terms[0] if terms else Traced(empty)
     half = len(terms) // 2
     return combine(_fold(combine, empty, terms[:half]), _fold(combine, empty, terms[half:]))
 
@@ -35,21 +35,21 @@ _largest = partial(_fold, maximum, -math.inf)
 _smallest = partial(_fold, minimum, math.inf)
 
 
-def _mean(terms: Terms) -> Value:
+def _mean(terms: Terms) -> Traced:
     return _sum(terms) / len(terms)
 
 
-def _variance(correction: float | None, terms: Terms) -> Value:
+def _variance(correction: float | None, terms: Terms) -> Traced:
     mean, count = _mean(terms), len(terms) - (1 if correction is None else correction)
     return _sum([(term - mean) ** 2 for term in terms]) / max(count, 0)
 
 
-def _logsumexp(terms: Terms) -> Value:
+def _logsumexp(terms: Terms) -> Traced:
     top = _largest(terms)
     return top + log(_sum([exp(term - top) for term in terms]))
 
 
-def _norm(order: float, terms: Terms) -> Value:
+def _norm(order: float, terms: Terms) -> Traced:
     if order == 2:
         return sqrt(_sum([term**2 for term in terms]))
     if order == 0:
@@ -59,7 +59,7 @@ def _norm(order: float, terms: Terms) -> Value:
     return _sum([abs(term) ** order for term in terms]) ** (1 / order)
 
 
-def _reduce(rule: Callable[[Terms], Value], a: np.ndarray, axes: Axes = None, *_: Any) -> Any:
+def _reduce(rule: Callable[[Terms], Traced], a: np.ndarray, axes: Axes = None, *_: Any) -> Any:
     a = np.atleast_1d(a)
     axes = [axes] if isinstance(axes, int) else axes or range(a.ndim)
     reduced = sorted(axis % a.ndim for axis in axes)
@@ -69,12 +69,12 @@ def _reduce(rule: Callable[[Terms], Value], a: np.ndarray, axes: Axes = None, *_
     return np.array([rule(row) for row in rows.tolist()], object).reshape(shape)
 
 
-def _extreme(rule: Callable[[Terms], Value], a: np.ndarray, axis: Axes = None, *_: Any) -> Any:
+def _extreme(rule: Callable[[Terms], Traced], a: np.ndarray, axis: Axes = None, *_: Any) -> Any:
     values = _reduce(rule, a, axis)
-    return values, np.full(values.shape, Value("it uses the position of a maximum or minimum"))
+    return values, np.full(values.shape, Traced("it uses the position of a maximum or minimum"))
 
 
-def _scan(combine: Callable[[Value, Value], Value], a: np.ndarray, axis: int) -> np.ndarray:
+def _scan(combine: Callable[[Traced, Traced], Traced], a: np.ndarray, axis: int) -> np.ndarray:
     def running(row: np.ndarray) -> np.ndarray:
         return np.array(list(itertools.accumulate(row, combine)), object)
 

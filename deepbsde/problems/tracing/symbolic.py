@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepbsde.problems.tracing.values import Untraceable, Value
+from deepbsde.problems.tracing.values import Traced, Untraceable
 
 _DTYPES = (torch.float64, torch.float32, torch.int64, torch.int32, torch.bool)
-_values = np.frompyfunc(Value, 1, 1)
+_values = np.frompyfunc(Traced, 1, 1)
 
 
 class _Memory(NamedTuple):
@@ -31,7 +31,7 @@ class SymbolicMemory:
         return memory is not None and bool(_view(memory.symbolic, tensor).any())
 
     def read(self, tensor: Tensor) -> np.ndarray:
-        """A copy of the `Value` of each entry."""
+        """A copy of the `Traced` of each entry."""
         memory = self._memory(tensor)
         if memory is None:
             return _constants(tensor)

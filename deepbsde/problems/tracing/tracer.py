@@ -18,8 +18,8 @@ from deepbsde.problems.tracing.symbolic import SymbolicMemory
 from deepbsde.problems.tracing.values import (
     MIXES_ROWS,
     MOST_NONLINEAR_OPERATIONS,
+    Traced,
     Untraceable,
-    Value,
     budget,
     too_large,
 )
@@ -68,8 +68,8 @@ def _record(function: TimedFunction, points: Tensor, times: Tensor) -> tuple[np.
     x, t = _copy(points), _copy(times)
     symbolic = SymbolicMemory()
     coordinates = [graph.coordinate(k) for k in range(x.shape[1])]
-    symbolic.write(x, [[Value(node, row) for node in coordinates] for row in range(len(x))])
-    symbolic.write(t, [Value(graph.time(), row) for row in range(len(x))])
+    symbolic.write(x, [[Traced(node, row) for node in coordinates] for row in range(len(x))])
+    symbolic.write(t, [Traced(graph.time(), row) for row in range(len(x))])
     refusals: list[Untraceable] = []
     recorder = Recorder(symbolic, refusals)
     try:

@@ -35,7 +35,7 @@ def too_large(limit: int) -> Untraceable:
 
 
 @dataclass(frozen=True, eq=False, slots=True)
-class Value:
+class Traced:
     """A number, a node in the state of one `row` of the batch, or the reason why it is neither.
 
     A reason stops the trace only if it reaches the result: a sum over the batch is harmless
@@ -58,37 +58,37 @@ class Value:
             raise Untraceable(_NOT_FINITE)
         return graph.constant(self.content)
 
-    def __add__(self, other: "Operand") -> "Value":
+    def __add__(self, other: "Operand") -> "Traced":
         return apply("add", self, other)
 
-    def __sub__(self, other: "Operand") -> "Value":
+    def __sub__(self, other: "Operand") -> "Traced":
         return apply("sub", self, other)
 
-    def __rsub__(self, other: float) -> "Value":
+    def __rsub__(self, other: float) -> "Traced":
         return apply("sub", other, self)
 
-    def __mul__(self, other: "Operand") -> "Value":
+    def __mul__(self, other: "Operand") -> "Traced":
         return apply("mul", self, other)
 
-    def __truediv__(self, other: "Operand") -> "Value":
+    def __truediv__(self, other: "Operand") -> "Traced":
         return apply("div", self, other)
 
-    def __rtruediv__(self, other: float) -> "Value":
+    def __rtruediv__(self, other: float) -> "Traced":
         return apply("div", other, self)
 
-    def __pow__(self, other: "Operand") -> "Value":
+    def __pow__(self, other: "Operand") -> "Traced":
         return apply("pow", self, other)
 
-    def __neg__(self) -> "Value":
+    def __neg__(self) -> "Traced":
         return apply("neg", self)
 
-    def __abs__(self) -> "Value":
+    def __abs__(self) -> "Traced":
         return apply("abs", self)
 
-    def __lt__(self, other: "Operand") -> "Value":
+    def __lt__(self, other: "Operand") -> "Traced":
         return apply("<", self, other)
 
-    def __gt__(self, other: "Operand") -> "Value":
+    def __gt__(self, other: "Operand") -> "Traced":
         return apply(">", self, other)
 
     def __bool__(self) -> bool:
@@ -98,7 +98,7 @@ class Value:
     __rmul__ = __mul__
 
 
-Operand = Value | float
+Operand = Traced | float
 
 
 @dataclass
@@ -124,7 +124,7 @@ def budget() -> Iterator[None]:
         _LEDGER.reset(token)
 
 
-def apply(op: str, *args: Operand) -> Value:
+def apply(op: str, *args: Operand) -> Traced:
     """One of the graph's operations."""
     ledger = _LEDGER.get()
     ledger.calls += 1
@@ -132,13 +132,13 @@ def apply(op: str, *args: Operand) -> Value:
         raise too_large(MOST_OPERATIONS)
     row, contents = None, []
     for arg in args:
-        if not isinstance(arg, Value):
-            arg = Value(float(arg))
+        if not isinstance(arg, Traced):
+            arg = Traced(float(arg))
         if isinstance(arg.content, str):
             return arg
         if arg.row is not None:
             if row is not None and row != arg.row:
-                return Value(MIXES_ROWS)
+                return Traced(MIXES_ROWS)
             row = arg.row
         contents.append(arg.content)
     result = ledger.results.get(key := (op, getattr(op, "table", None), *contents))
@@ -149,7 +149,7 @@ def apply(op: str, *args: Operand) -> Value:
             raise too_large(MOST_NONLINEAR_OPERATIONS)
         if len(ledger.results) > MOST_OPERATIONS:
             raise too_large(MOST_OPERATIONS)
-    return Value(result, row if isinstance(result, Node) else None)
+    return Traced(result, row if isinstance(result, Node) else None)
 
 
 def _compute(op: str, args: list[Any]) -> float | Node | str:
@@ -185,14 +185,14 @@ def _with_infinity(op: str, args: list[Any]) -> float | Node | str:
     return _NOT_FINITE
 
 
-def select(condition: Value, yes: Operand, no: Operand) -> Value:
+def select(condition: Traced, yes: Operand, no: Operand) -> Traced:
     if condition.number is None:
         return apply("select", condition, yes, no)
     chosen = yes if condition.number else no
-    return chosen if isinstance(chosen, Value) else Value(float(chosen))
+    return chosen if isinstance(chosen, Traced) else Traced(float(chosen))
 
 
-def truth(a: Value) -> Value:
+def truth(a: Traced) -> Traced:
     """1 where `a` is not 0, and 0 elsewhere."""
     node = a.content
     if isinstance(node, Node) and (node.op in _COMPARISONS or node in _LEDGER.get().indicators):
@@ -200,7 +200,7 @@ def truth(a: Value) -> Value:
     return apply("!=", a, 0)
 
 
-def logical(op: str, a: Value, b: Value) -> Value:
+def logical(op: str, a: Traced, b: Traced) -> Traced:
     """An operation on the truth of `a` and `b` that gives 0 or 1 again."""
     result = apply(op, truth(a), truth(b))
     if isinstance(result.content, Node):

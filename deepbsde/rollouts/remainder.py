@@ -1,0 +1,159 @@
+"""A bound on what a Newton step leaves out, from the network's error as paths measure it.
+
+The remainder is E ∫ Λ [F(V, Z) − F(y, z) − a (V − y) − c·(Z − z)] dt. At states drawn with that
+weight, some continuations measure V − y by their mean, and the size of Z − z by their variance
+(Itô's isometry). Pairs of them measure Z − z along the direction in which the driver bends most.
+The driver is then evaluated at those errors, so it needs no smoothness.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from deepbsde.engines.engine import Engine
+from deepbsde.engines.starts import begin
+from deepbsde.integrators.segments import Paths
+from deepbsde.networks.model import Model, dots
+from deepbsde.problems.drivers import GivenDriver
+from deepbsde.rollouts.newton import Linearised, roll_newton
+from deepbsde.rollouts.single import Limit, Refresh
+
+# Pairs of continuations from each state, and directions of Z's error that are tried there.
+_PAIRS, _DIRECTIONS = 6, 8
+# The measured remainder is allowed for at this multiple, since the errors are only sampled.
+_ALLOWANCE = 2.0
+# Newton's method converges if a step leaves less than this share of the error (Kantorovich).
+_CONTRACTION = 0.25
+# The two starts of a pair lie this share of the noise that is still to come to either side.
+_APART = 0.4
+
+
+@dataclass(frozen=True)
+class Remainder:
+    """`bound` holds only if Newton's method `converges` from this network."""
+
+    bound: float
+    converges: bool
+
+
+def measure_remainder(
+    engine: Engine, key: int, model: Model, refresh: Refresh, states: int, limit: Limit
+) -> Remainder:
+    driver, rng = model.target.driver(model.problem), np.random.default_rng(key % 2**64)
+    assert isinstance(driver, GivenDriver)
+    drawn = _visited(engine, key, model, refresh, states, limit, rng)
+    if drawn is None:
+        return Remainder(math.inf, False)
+    at, exposure, ahead = drawn
+    spread = math.sqrt(float(dots(at.z, at.z).mean())) or 1.0
+    bend = _bend(driver, at, 0.3 * spread, 0.3 * (float(at.value.std()) or 1.0), rng)
+    starts, apart = _pairs(model, at.paths, bend, ahead)
+    times = np.zeros(len(starts))
+
+    def add_time(_: Linearised, rows: np.ndarray, weight: np.ndarray) -> None:
+        times[rows] += weight
+
+    ends = roll_newton(engine, key + 1, starts, model, refresh, limit, observer=add_time)
+    if (ends.stop < 0).any():
+        return Remainder(math.inf, False)
+    residuals = (ends.cost - ends.rest - ends.martingale - ends.second_order).reshape(-1, 2, _PAIRS)
+    of_value = residuals.mean(axis=(1, 2))
+    variance = residuals.var(axis=2, ddof=1).mean(axis=1)
+    of_z = np.sqrt(variance / times.reshape(len(at), -1).mean(axis=1).clip(min=1e-300))
+    along = (residuals[:, 0] - residuals[:, 1]).mean(axis=1) / (2 * apart.clip(min=1e-300))
+    along = np.where(apart > 0, along, of_z)
+
+    def defect(errors: np.ndarray) -> np.ndarray:
+        with torch.no_grad():
+            moved = map(torch.from_numpy, (at.value + of_value, at.z + errors))
+            rate = driver.rate(at.paths, *moved).numpy()
+        return np.abs(rate - at.rate - at.growth * of_value - dots(at.control, errors))
+
+    tried = (
+        defect(along[:, None] * bend + of_z[:, None] * _unit(rng.standard_normal(at.z.shape)))
+        for _ in range(_DIRECTIONS)
+    )
+    defects = exposure * np.mean(list(tried), axis=0)
+    found = float(defects.mean() + defects.std() / math.sqrt(len(defects)))
+    in_value = exposure * float(defect(np.zeros(at.z.shape)).mean())
+    error, noise = math.sqrt(float((of_value**2).mean())), math.sqrt(float(variance.mean()))
+    rounding = 1e-6 * float(np.abs(at.value).mean())
+    converges = in_value <= _CONTRACTION * error + rounding
+    converges = converges and found <= _CONTRACTION * (error + noise) + rounding
+    return Remainder(_ALLOWANCE * found, bool(converges))
+
+
+def _visited(
+    engine: Engine,
+    key: int,
+    model: Model,
+    refresh: Refresh,
+    count: int,
+    limit: Limit,
+    rng: np.random.Generator,
+) -> tuple[Linearised, float, np.ndarray] | None:
+    """States drawn by their Λ Δt, the mean of ∫ Λ dt, and a usual time to come after each."""
+    kept: list[Linearised] = []
+    bids, total = np.zeros(0), np.zeros(1)
+
+    def keep(at: Linearised, _: np.ndarray, weight: np.ndarray) -> None:
+        nonlocal bids
+        # The lowest of exponential / weight are a draw in proportion to the weights.
+        total[:] += weight.sum()
+        bids = np.append(bids, rng.exponential(size=len(at)) / weight.clip(min=1e-300))
+        best = np.argsort(bids)[:count]
+        kept[:], bids = [Linearised.join([*kept, at])[best]], bids[best]
+
+    paths = 2 * count
+    starts = begin(model.problem, key, range(paths))
+    ends = roll_newton(engine, key, starts, model, refresh, limit, observer=keep)
+    if (ends.stop < 0).any() or not np.isfinite(ends.cost).all() or not 0 < total[0] < math.inf:
+        return None
+    exposure, (at,) = float(total[0]) / paths, kept
+    ahead = np.minimum((model.problem.horizon or math.inf) - at.paths.time, exposure)
+    return at, exposure, np.minimum(ahead, 12 * refresh.duration)
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True).clip(min=1e-300)
+
+
+def _bend(
+    driver: GivenDriver, at: Linearised, in_z: float, in_value: float, rng: np.random.Generator
+) -> np.ndarray:
+    """The direction of Z in which ∂F/∂Z changes most, by power iteration across any kink."""
+    direction = _unit(rng.standard_normal(at.z.shape))
+    for turn in range(3):
+        above, below = (
+            driver.control(
+                at.paths, at.value + side * in_value * (not turn), at.z + side * in_z * direction
+            )
+            for side in (1, -1)
+        )
+        change = (above - below).astype(float)
+        # A state at which the driver is flat takes its direction from one at which it is not.
+        usual = change[np.argmax(dots(change, change))]
+        change = np.where(change.any(axis=1, keepdims=True), change, usual)
+        direction = _unit(change) if change.any() else direction
+    return direction
+
+
+@torch.no_grad()
+def _pairs(
+    model: Model, paths: Paths, direction: np.ndarray, ahead: np.ndarray
+) -> tuple[Paths, np.ndarray]:
+    """Starts to either side of each state that share their noise, and how far to each side."""
+    problem, x, t = model.problem, torch.from_numpy(paths.x), torch.from_numpy(paths.time)
+    shift = problem.noise.times(x, t, torch.from_numpy(direction)).nan_to_num(0.0)
+    apart = torch.from_numpy(_APART * np.sqrt(ahead.clip(min=0)))
+    for shrink in (0.25, 0.0):
+        sides = [x + side * apart[:, None] * shift for side in (1, -1)]
+        fits = problem.is_inside(sides[0], t) & problem.is_inside(sides[1], t)
+        apart = torch.where(fits, apart, shrink * apart)
+    both = torch.stack([x + side * apart[:, None] * shift for side in (1, -1)], dim=1)
+    states = problem.wrapped(both.reshape(-1, problem.dim).numpy()).repeat(_PAIRS, axis=0)
+    numbers = np.arange(len(paths) * _PAIRS).reshape(-1, 1, _PAIRS).repeat(2, axis=1).ravel()
+    starts = Paths.start(states, numbers, paths.time.repeat(2 * _PAIRS))
+    return replace(starts, trial=paths.trial.repeat(2 * _PAIRS)), apart.numpy()

@@ -1,0 +1,108 @@
+"""The two losses for a problem with a driver of its own."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepbsde.engines.starts import begin
+from deepbsde.integrators.segments import BLOWN_UP, RUNNING, Paths, Segment
+from deepbsde.networks.model import Model, Reading
+from deepbsde.rollouts import newton
+from deepbsde.rollouts.newton import Linearised
+from deepbsde.rollouts.remainder import measure_remainder
+from deepbsde.rollouts.single import Limit, Refresh
+from deepbsde.training.losses import SegmentLoss, TerminalLoss
+from deepbsde.training.validation import LEAST_PATHS, LONGEST, Validation
+from deepbsde.training.walkers import Record, Sampling
+
+# The remainder is measured at this many states, and should stay below this share of the tolerance.
+_STATES, _REMAINDER_SHARE = 64, 0.3
+# The segments of a path that the terminal loss differentiates through. V stands in for the rest.
+_LONGEST_PATH = 200
+
+
+def validate(model: Model, sampling: Sampling, key: int, count: int) -> Validation:
+    engine, y0 = sampling.engine, model.start_value()
+    refresh = newton.newton_refresh(sampling.pilot, engine, model, max(sampling.rtol, 1e-3))
+    limit, starts = Limit(most_segments=LONGEST), begin(engine.problem, key, range(count))
+    with np.errstate(all="ignore"):
+        paths = newton.roll_newton(engine, key, starts, model, refresh, limit)
+        samples = paths.cost - paths.martingale
+        variance = float(min(np.var(samples), np.var(samples - paths.second_order)))
+        error, is_enough = variance + float(samples.mean() - y0) ** 2, True
+        if count > LEAST_PATHS:
+            found = measure_remainder(engine, key, model, refresh, _STATES, limit)
+            is_enough = found.converges and found.bound < _REMAINDER_SHARE * sampling.rtol * abs(y0)
+    return Validation(
+        error if math.isfinite(error) else 1e300,
+        float(np.var(paths.cost)) / variance if variance > 0 else math.nan,
+        float(paths.time[:LEAST_PATHS].mean()),
+        2 * newton.newton_work(engine, model, paths.steps.mean(), paths.segments.mean()),
+        is_enough,
+    )
+
+
+class DriverLoss(SegmentLoss):
+    """Segments run under the control ∂F/∂Z of their record, as an estimate's paths will."""
+
+    def segment_from(self, model: Model, walkers: Paths, key: int, refresh: Refresh) -> Record:
+        at = Linearised.at(model, walkers)
+        at = at if self.sampling.controlled else replace(at, control=0 * at.control)
+        segment, u = newton.advance(self.sampling.engine, at, key, refresh)
+        return Record(segment, 0 * at.value, at.value, u)
+
+    def ahead(self, model: Model, record: Record, reading: Reading) -> tuple[Tensor, Tensor]:
+        segment, driver = record.segment, model.target.driver(model.problem)
+        last = model.read(segment.end)
+        later = np.where(segment.stop == RUNNING, last.value, segment.terminal_cost)
+        sides = (segment.start, reading.value, reading.z), (segment.end, later, last.z)
+        rates = [
+            driver.rate(paths, torch.as_tensor(y).cpu(), torch.as_tensor(z).cpu()).numpy()
+            for paths, y, z in sides
+        ]
+        zs = reading.z.cpu().numpy(), last.z
+        driven = newton.driven(segment, record.control, *zip(rates, zs, strict=True))
+        return model.tensor(later), model.tensor(driven)
+
+    def validate(self, model: Model, key: int, count: int) -> Validation:
+        return validate(model, self.sampling, key, count)
+
+
+class DeepBSDELoss(TerminalLoss):
+    """The method of E, Han and Jentzen (2017): roll Y along plain paths with the driver at Y and Z.
+
+    The network's values also follow that Y, since an estimate needs them beside its gradient.
+    """
+
+    def forward(self, model: Model, key: int, step: int) -> tuple[Tensor, Tensor]:
+        sampling, driver = self.sampling, model.target.driver(model.problem)
+        engine, refresh, count = sampling.engine, sampling.refresh, sampling.batch
+        alive = begin(engine.problem, key, range(step * count, (step + 1) * count))
+        segments: list[Segment] = []
+        while len(alive) and len(segments) < _LONGEST_PATH:
+            segment = engine.advance(alive, key, refresh.steps, refresh.duration, until_jump=True)
+            segments.append(segment := segment[segment.stop != BLOWN_UP])
+            alive = segment.end[segment.stop == RUNNING]
+        every = Segment.join(segments)
+        reading = model.learn(every.start, z_too=True)
+        noise = self.noise(model, reading, every, key)
+        y, misses, rolled, first = (self.scaled_y0 * sampling.size).expand(count), [], [], 0
+        for segment in segments:
+            rows, y = slice(first, first := first + len(segment)), y[: len(segment)]
+            rolled.append(y.detach())
+            rate = driver.rate(segment.start, y, reading.z[rows])
+            spent = model.tensor(segment.running_cost) + rate * model.tensor(segment.elapsed)
+            y = (y - spent + noise[rows]) * model.tensor(np.exp(-segment.log_factor))
+            going = model.tensor(segment.stop == RUNNING)
+            misses.append((y - model.tensor(segment.terminal_cost))[~going])
+            y = y[going]
+        misses.append(y - model.tensor(model.value(alive)) if len(alive) else y)
+        square = (torch.cat(misses) / sampling.size).square().mean()
+        following = ((reading.value - torch.cat(rolled)) / sampling.size).square().mean()
+        return (square + following) / 2, square.detach()
+
+    def validate(self, model: Model, key: int, count: int) -> Validation:
+        return validate(model, self.sampling, key, count)
