@@ -1,5 +1,6 @@
 """Solve draws in other processes, so that one that hangs or kills its process costs only itself."""
 
+import contextlib
 import multiprocessing
 import signal
 import time
@@ -19,8 +20,9 @@ def _serve(pipe: Connection) -> None:
 
     answering.warm_up()
     pipe.send(None)
-    while True:
-        pipe.send(answering.attempt(*pipe.recv()))
+    with contextlib.suppress(EOFError, ConnectionError):  # The parent has gone.
+        while True:
+            pipe.send(answering.attempt(*pipe.recv()))
 
 
 class _Worker:

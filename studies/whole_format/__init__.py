@@ -1,0 +1,1 @@
+"""Random problems from the whole format, in families that each have a way to the truth."""
