@@ -8,6 +8,10 @@ import sys
 STUDIES = {
     "cases": ("cases", "the problems in cases/, against their known values"),
     "rough": ("rough.study", "random thin barriers, pits, kinks and walls"),
+    "format": ("whole_format.study", "random problems from the whole format"),
+    "drivers": ("drivers", "random semilinear equations"),
+    "jumps": ("jumps", "random chains, jump diffusions and regimes"),
+    "landscapes": ("landscapes", "random wells, hidden in many dimensions"),
     "coverage": ("coverage.intervals", "how often the mean's interval holds the truth"),
     "long-coverage": ("coverage.long_means", "the same for branching paths"),
     "outcome-coverage": ("coverage.outcomes", "the same for outcomes and quantiles"),
