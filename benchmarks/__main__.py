@@ -1,4 +1,4 @@
-"""Measure speed and memory beside the release, and beside diffrax and torchsde if installed.
+"""Measure speed and memory beside the release, and beside the peers that are installed.
 
     python -m benchmarks                      # everything
     python -m benchmarks throughput scaling
@@ -9,6 +9,9 @@ throughput: coordinate updates a second, with Euler steps on ou_chain.
 accuracy:   seconds to a given accuracy, with training included.
 scaling:    other units, and ten times the dimension, the paths or their length.
 long:       long means, beside forward flux sampling.
+drivers:    semilinear equations, beside the deep BSDE method of 2017.
+reactions:  a reaction network, beside rebop and GillesPy2.
+decisions:  collapsing bounds, beside PyDDM.
 
 The release is unpacked from this repository's history.
 """
@@ -17,7 +20,17 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benchmarks import accuracy, long_means, release, scaling, throughput, versions
+from benchmarks import (
+    accuracy,
+    decisions,
+    drivers,
+    long_means,
+    reactions,
+    release,
+    scaling,
+    throughput,
+    versions,
+)
 from benchmarks.report import Options, Report
 from benchmarks.time_to_gain import CYCLE_ENDS
 
@@ -27,6 +40,9 @@ SECTIONS = {
     "accuracy": accuracy,
     "scaling": scaling,
     "long": long_means,
+    "drivers": drivers,
+    "reactions": reactions,
+    "decisions": decisions,
 }
 
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -46,7 +47,7 @@ class Run:
 
 
 def _folder(version: Version, command: Command) -> Path:
-    return version.runs / "_".join(command).replace("=", "-")
+    return version.runs / re.sub(r"[^\w.]+", "-", "_".join(command))[-200:]
 
 
 def execute(version: Version, command: Command) -> Run:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+from benchmarks.known_cases import truth_of
 from benchmarks.measuring import Row
 
 Condition = Callable[[Row], tuple[bool, str]]
@@ -17,7 +18,7 @@ MEANS = {
     "ou_exit_probability": (3.6499023e-9, 0.0),
     "ou_ball": (4.5016024, 0.0),
     "double_well": (69.263645, 0.0),
-    "ddm_collapse": (0.7140496, 1e-4),
+    "ddm_collapse": truth_of("ddm_collapse"),
 }
 # Of brownian_ball at α = 0.1, in closed form, and of double_well with barrier 10 and eps 1 at
 # α = 1, on which finite volumes and a Riccati equation agree.
@@ -46,8 +47,12 @@ def reduces_variance(least: float) -> Condition:
 
 
 def ok_and_right(problem: str, rtol: float, quantity: str = "mean") -> Condition:
-    """The answer is `ok` and as narrow as `rtol`, and its interval holds the truth."""
     truth, stderr = (MEANS if quantity == "mean" else FREE_ENERGIES)[problem]
+    return ok_and_near(truth, stderr, rtol, quantity)
+
+
+def ok_and_near(truth: float, stderr: float, rtol: float, quantity: str = "mean") -> Condition:
+    """The answer is `ok` and as narrow as `rtol`, and its interval holds the truth."""
 
     def check(result: Row) -> tuple[bool, str]:
         answer = result[quantity]

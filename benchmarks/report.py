@@ -14,7 +14,7 @@ from rich.markdown import Markdown
 from benchmarks.measuring import Row, is_installed
 from benchmarks.versions import Version
 
-_PACKAGES = ("torch", "llvmlite", "jax", "diffrax", "torchsde")
+_PACKAGES = ("torch", "llvmlite", "jax", "diffrax", "torchsde", "rebop", "gillespy2", "pyddm")
 
 
 @dataclass(frozen=True)
