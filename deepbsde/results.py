@@ -131,6 +131,27 @@ class Survival:
 
 
 @dataclass(frozen=True)
+class Basin:
+    """A region in which paths wait.
+
+    Attributes:
+        center: The mean state at its bottom.
+        place: The same in the coordinates in which the run explored.
+        share: Its share of the mean stopping time.
+        dwell_time: The mean time until a path settles in another basin or stops.
+        rates: Of going on to each basin of the result's list.
+        stop_rate: Of going on to a stop.
+    """
+
+    center: list[float]
+    place: list[float]
+    share: float
+    dwell_time: Estimate
+    rates: list[float]
+    stop_rate: float
+
+
+@dataclass(frozen=True)
 class Plan:
     """The strategy that was chosen for a quantity, and the reason in a plain sentence."""
 
@@ -160,6 +181,7 @@ class Result:
     quantiles: dict[str, Estimate] = field(default_factory=dict)
     survival: Survival | None = None
     plan: Plan | None = None
+    basins: list[Basin] = field(default_factory=list)
 
     def to_json(self) -> dict[str, Any]:
         """The content of `result.json`, in which what is not finite is null."""
@@ -186,6 +208,7 @@ class Result:
             {level: read(each) for level, each in content.get("quantiles", {}).items()},
             survival and Survival(**survival),
             Plan(**content["plan"]) if content.get("plan") else None,
+            [Basin(**b | {"dwell_time": read(b["dwell_time"])}) for b in content.get("basins", [])],
         )
 
     def _rows(self) -> list[tuple[str, ...]]:

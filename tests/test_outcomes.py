@@ -1,9 +1,6 @@
 """Outcomes, quantiles, the survival curve and single samples, against other solvers."""
 
 import math
-import runpy
-from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,10 +9,7 @@ from known_answers import assert_agrees, assert_mean, interval
 import deepbsde
 from deepbsde import Evaluation, without_training
 from deepbsde.problems.formulas import problem_from_mapping
-
-study = SimpleNamespace(
-    **runpy.run_path(str(Path(__file__).parents[1] / "scripts" / "outcome_coverage.py"))
-)
+from studies.coverage import outcomes as study
 
 COLLAPSING = {
     "variables": ["x"],

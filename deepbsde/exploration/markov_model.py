@@ -11,14 +11,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from deepbsde.engines.simulation import Simulation
-from deepbsde.exploration.bins import BITS, Bins, is_complete
+from deepbsde.exploration.basins import map_basins
+from deepbsde.exploration.bins import Bins, cell_centres, cell_slopes, find, first_bins
+from deepbsde.exploration.coordinates import is_complete
 from deepbsde.exploration.weighted_ensemble import STOPPED, Survey, survey
 from deepbsde.integrators.normals import Stream, stream_key
 from deepbsde.integrators.segments import Paths
 from deepbsde.pilot.pilot import Pilot
 from deepbsde.problems.problem import Problem
 
-_RTOL, _ATTEMPTS = 2e-2, 3
+_ATTEMPTS = 3
 # α times the relaxation time, and the share of the settled paths that the basin holds.
 _ALPHA, _BASIN = 0.4, 0.9
 # A mean is long if it is this many relaxation times. In many dimensions fewer will do, because a
@@ -65,7 +67,7 @@ class MarkovModel:
     @property
     def is_worth_steering(self) -> bool:
         """Whether a control repays its training. It is quickly fitted to a complete model."""
-        return self.is_complete or self.barrier > _HIGH_BARRIER
+        return self.is_complete or (self.barrier > _HIGH_BARRIER and self.unsettled < 1)
 
     @property
     def alpha(self) -> float:
@@ -84,7 +86,7 @@ class MarkovModel:
     def read(self, paths: Paths) -> tuple[np.ndarray, np.ndarray]:
         """log ψ, which is NaN off the grid, and whether each path is at rest near the goal."""
         places, cells = self.bins.locate(paths)
-        rows, known = _find(self.cells, cells)
+        rows, known = find(self.cells, cells)
         rise = np.einsum("ij,ij->i", self.slopes[rows], places - self.centres[rows]).clip(-2, 2)
         return np.where(known, self.log_psi[rows] + rise, np.nan), known & self.is_resting[rows]
 
@@ -96,14 +98,15 @@ def explore(
     known, markov = problem.compiled.get("markov", (None, None))
     if known is pilot:
         return markov
-    rough = replace(simulation, integrator="auto", dt=None)
-    scheme = rough.scheme(problem, pilot.scales, _RTOL)
-    bins = Bins.of(rough.build(problem, scheme), pilot, stream_key(seed, Stream.EXPLORATION))
+    rough, scheme, bins = first_bins(problem, pilot, simulation, seed)
     markov = None
-    for attempt in range(_ATTEMPTS):
-        # Steps that cannot be cut must fit into a lag.
-        largest = min(scheme.largest, bins.lag)
-        fitted = replace(scheme, largest=largest, smallest=min(scheme.smallest, largest / 4))
+    if bins.coordinates.is_learned and problem.has_running_cost:
+        # One exploration serves both, and it follows the slow way through every basin.
+        mapped = map_basins(problem, pilot, simulation, seed)
+        markov = mapped and _solved(mapped.bins, mapped.survey)
+        markov = markov and mapped and replace(markov, mean=mapped.chain.time, unsettled=1.0)
+    for attempt in range(0 if markov else _ATTEMPTS):
+        fitted = scheme.within(bins.lag)
         key = stream_key(seed, Stream.EXPLORATION, attempt)
         found = survey(rough.build(problem, fitted), pilot, bins, key)
         if found is None and markov is None:
@@ -119,21 +122,16 @@ def explore(
     return markov
 
 
-def _find(sorted_cells: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    rows = np.searchsorted(sorted_cells, cells).clip(max=len(sorted_cells) - 1)
-    return rows, sorted_cells[rows] == cells
-
-
 def _solved(bins: Bins, found: Survey) -> MarkovModel | None:
     import scipy.sparse.linalg  # It is slow to import, and most problems need no Markov model.
 
     cells, sources = np.unique(found.sources, return_inverse=True)
-    n, (targets, is_known) = len(cells), _find(cells, found.targets)
+    n, (targets, is_known) = len(cells), find(cells, found.targets)
     stopped = found.targets == STOPPED
     # A move to a cell from which no walker went on says nothing, and is left out.
     moves = np.bincount(sources, found.counts * (is_known | stopped), n).clip(min=1)
     chances, leaves = found.counts / moves[sources], is_known & (targets != sources)
-    rows, held = _find(found.cells, cells)
+    rows, held = find(found.cells, cells)
     weights = np.where(held, found.weights[rows], 0.0)
     weights /= weights.sum()
 
@@ -165,28 +163,10 @@ def _solved(bins: Bins, found: Survey) -> MarkovModel | None:
     cells, log_psi, is_resting, flow = (a[usable] for a in (cells, log_psi, is_resting, flow))
 
     places, homes = bins.locate(found.states)
-    rows, known = _find(cells, homes)
-    centres = _centres(cells, rows[known], places[known])
+    rows, known = find(cells, homes)
+    centres = cell_centres(cells, rows[known], places[known])
     usual = np.quantile(flow, 0.5, weights=flow + 1e-300, method="inverted_cdf") + 1e-300
     relevance = (1e3 * flow[rows[known]] / usual).clip(1e-6, 1) ** 0.5
-    slopes = _slopes(cells, log_psi, centres)
+    slopes = cell_slopes(cells, log_psi, centres)
     parts = (cells, log_psi, slopes, centres, is_resting, found.states[known], relevance)
     return MarkovModel(bins, *parts, barrier, mean, unsettled)
-
-
-def _centres(cells: np.ndarray, rows: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """The mean place of each cell's states, to which its middle adds one more."""
-    count = np.bincount(rows, minlength=len(cells)) + 1
-    middles = [(cells >> (BITS * axis)) % 2**BITS + 0.5 for axis in range(places.shape[1])]
-    sums = [np.bincount(rows, along, len(cells)) for along in places.T]
-    return ((np.array(sums) + middles) / count).T.copy()
-
-
-def _slopes(cells: np.ndarray, values: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    own, slopes = np.arange(len(cells)), np.zeros_like(centres)
-    for axis in range(centres.shape[1]):
-        sides = (_find(cells, cells + (side << (BITS * axis))) for side in (1, -1))
-        above, below = (np.where(known, rows, own) for rows, known in sides)
-        span = (centres[above, axis] - centres[below, axis]).clip(min=0.5)
-        slopes[:, axis] = (values[above] - values[below]) / span
-    return slopes

@@ -10,13 +10,14 @@ import numpy as np
 
 from deepbsde import costs
 from deepbsde.engines.engine import Engine
-from deepbsde.exploration.bins import BITS, MOST_AXES, Bins, is_complete
+from deepbsde.exploration.bins import BITS, Bins
+from deepbsde.exploration.coordinates import MOST_AXES, is_complete
 from deepbsde.integrators.segments import BLOWN_UP, RUNNING, Paths
 from deepbsde.pilot.pilot import Pilot
 
 # The cell of a walker that has stopped.
 STOPPED = 1 << (BITS * MOST_AXES)
-_SHIFT = BITS * MOST_AXES + 1
+SHIFT = BITS * MOST_AXES + 1
 # Seconds of modelled work: for about 300 moves, at most in all, and at least where the bins
 # leaves out coordinates, whose own slow changes no count of cells shows.
 _WORK, _MOST_WORK, _LEAST_IF_INCOMPLETE = 3.0, 12.0, 4.0
@@ -71,7 +72,9 @@ def survey(engine: Engine, pilot: Pilot, bins: Bins, key: int) -> Survey | None:
             weights = np.append(weights, np.full(_MOST_WALKERS, 1 / _MOST_WALKERS))
         if not len(walkers):
             break
-        cells, totals, chosen = _resampled(bins.locate(walkers)[1], weights, population, flux, rng)
+        cells, totals, chosen = resampled(
+            bins.locate(walkers)[1], weights, population, _NEGLIGIBLE * flux, rng
+        )
         each, step = len(chosen) // len(cells), len(moves)
         numbers = np.arange(len(chosen)) + (step << 32)
         segment = engine.advance(replace(walkers[chosen], number=numbers), key, 4096, bins.lag)
@@ -81,7 +84,7 @@ def survey(engine: Engine, pilot: Pilot, bins: Bins, key: int) -> Survey | None:
         walkers = segment.end[going]
         targets[going] = bins.locate(walkers)[1] if len(walkers) else 0
         pairs, which = np.unique(
-            (np.repeat(cells, each) << _SHIFT | targets)[sound], return_inverse=True
+            (np.repeat(cells, each) << SHIFT | targets)[sound], return_inverse=True
         )
         moves.append((pairs, np.bincount(which), np.bincount(which, reward[sound])))
         samples.append(segment.start[rng.integers(len(chosen), size=min(len(chosen), 800))])
@@ -116,14 +119,21 @@ def survey(engine: Engine, pilot: Pilot, bins: Bins, key: int) -> Survey | None:
     sums = np.bincount(which, counts), np.bincount(which, rewards)
     quarters = [float(part.sum()) for part in np.array_split(np.array(flows), 4)]
     growth = quarters[3] / (quarters[1] + 1e-300)
-    ends = pairs >> _SHIFT, pairs & (2 * STOPPED - 1)
+    ends = pairs >> SHIFT, pairs & (2 * STOPPED - 1)
     return Survey(*ends, *sums, states, cells, totals, growth, lag)
 
 
-def _resampled(
-    cells: np.ndarray, weights: np.ndarray, population: float, flux: float, rng: np.random.Generator
+def resampled(
+    cells: np.ndarray,
+    weights: np.ndarray,
+    population: float,
+    least: float,
+    rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The cells that are kept, their weights, and equally many walkers for each, cell by cell."""
+    """The cells that are kept, their weights, and equally many walkers for each, cell by cell.
+
+    A cell is kept if it weighs more than `least`.
+    """
     order = np.argsort(cells, kind="stable")
     cells, weights = cells[order], weights[order]
     firsts = np.flatnonzero(np.append(True, cells[1:] != cells[:-1]))
@@ -131,7 +141,7 @@ def _resampled(
     sizes = np.diff(np.append(firsts, len(cells)))
     # Within each cell the shares sum to 1, so cell k spans k to k + 1 of their running sum.
     running = np.cumsum(weights / np.repeat(totals, sizes))
-    kept = np.flatnonzero(totals > max(_NEGLIGIBLE * flux, 1e-250))
+    kept = np.flatnonzero(totals > max(min(least, totals.max() / 2), 1e-250))
     kept = np.sort(kept[np.argsort(-totals[kept])[:_MOST_CELLS]])
     each = int(np.clip(population / len(kept), _FEWEST_WALKERS, _MOST_WALKERS))
     marks = kept[:, None] + (np.arange(each) + rng.random((len(kept), 1))) / each

@@ -6,14 +6,16 @@ above 1 the path takes a shorter step, and the next trial follows the strain eit
 No step ever depends on its own noise.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from deepbsde.graphs import graph
+from deepbsde.graphs.derivatives import directional
 from deepbsde.graphs.enclosures import enclose
-from deepbsde.graphs.graph import Assembly, Term
+from deepbsde.graphs.graph import Assembly, Node, Term, apply, constant
 from deepbsde.graphs.operations import JUMPS
 from deepbsde.graphs.tensors import Program
 from deepbsde.integrators.arithmetic import Arithmetic, Value
@@ -43,6 +45,30 @@ def _ranges(entries: Assembly, independent: bool) -> Program:
     if any(root.degree == math.inf for root in entries.roots):
         outputs.append(entries.with_values(each.roughness for each in ranges))
     return Program(outputs)
+
+
+def _frequency(problem: Problem) -> Program | None:
+    """How fast the quickest wave turns that no noise blurs.
+
+    Steps that are in time with such a wave would all see the same phase of it.
+    """
+    noise = problem.noise
+    is_quiet = np.abs(noise.at_start).reshape(problem.dim, -1).sum(axis=1) == 0
+
+    def velocity(leaf: Node) -> Node:
+        if leaf.op not in graph.STATE_LEAVES:
+            return constant(leaf.op == "input")
+        return constant(is_quiet[graph.positions(leaf)], leaf.indices) * graph.beside("drift", leaf)
+
+    roots = [r for f in problem.dynamics if isinstance(f, Formula) for r in f.output.roots]
+    phases = [node.args[0] for node in graph.in_order(roots) if node.op in ("sin", "cos")]
+    rates = []
+    for rate in directional(phases, velocity):
+        rate = abs(rate)
+        for index in rate.indices:
+            rate = graph.reduce("largest", rate, index)
+        rates += [rate] * (rate.number != 0)
+    return Program([functools.reduce(lambda a, b: apply("max", a, b), rates)]) if rates else None
 
 
 class Surroundings(NamedTuple):
@@ -91,9 +117,13 @@ class StepController:
                 (each,) = enclose(roots, independent=independent)
                 self.integrands[k] = Program([each.roughness])
 
+        self.frequency = _frequency(problem)
+
     @property
     def programs(self) -> list[Program]:
-        return list(filter(None, [self.drift, self.noise, *self.integrands.values()]))
+        return list(
+            filter(None, [self.drift, self.noise, self.frequency, *self.integrands.values()])
+        )
 
     @property
     def is_needed(self) -> bool:
@@ -153,7 +183,20 @@ class StepController:
             by_drift = abs(at.rates[k]) * (_DRIFT_REACH * trial)
             (rough,) = xp.run(program, at.x, **around.inputs)
             found = rough * trial / ((by_noise + by_drift) * rule.rough)
-            step, strain = bound(found, by_drift / by_noise)
+            # The shortest steps sample a pole or a spike in proportion to its integral. A later
+            # integrand stands in an exponent, where one step must not take much of it.
+            least = rule.smallest
+            if k:
+                least = xp.minimum(xp.maximum(rule.rough / rough, rule.corner * least), least)
+            before, (step, strain) = (
+                step,
+                bound(xp.where(trial > least, found, _AIM), by_drift / by_noise),
+            )
+            step = xp.maximum(step, xp.minimum(before, least))
+        if self.frequency is not None:
+            drift = 0.0 * at.x if at.drift is None else at.drift
+            (turning,) = xp.run(self.frequency, at.x, time=at.time, drift=xp.keep(drift))
+            step = xp.minimum(step, rule.phase / (turning + _TINY))
         floor = self._floor(xp, rule, at)
         if self.noise is not None:
             size = around.radius * (1 / reach) + _TINY

@@ -33,6 +33,7 @@ class Rule(NamedTuple, Generic[Number]):
     rough: Number
     bent: Number
     corner: Number
+    phase: Number
     noise_smooth: Number
     noise_rough: Number
     noise_feature: Number
@@ -100,6 +101,13 @@ class Scheme:
             growth=self.growth * math.sqrt(ratio),
         )
 
+    def within(self, duration: float) -> "Scheme":
+        """With steps that fit into segments of this `duration`."""
+        largest = min(self.largest, duration)
+        if not self.is_adaptive:
+            return replace(self, largest=largest, smallest=largest)
+        return replace(self, largest=largest, smallest=min(self.smallest, largest / 4))
+
     def rule(self, horizon: float | None, noise_order: int, slack: float | None) -> Rule[float]:
         """Every threshold is such that its error is proportional to `tolerance`.
 
@@ -122,6 +130,7 @@ class Scheme:
             rough=2.5 * root / reach,
             bent=min(5 * root, 1.0),
             corner=self.tolerance / 2,
+            phase=4 * root,
             noise_smooth=reach * (0.4 * math.sqrt(root) if noise_order == 2 else 0.6 * root),
             noise_rough=2.5 * root,
             noise_feature=0.4 * math.sqrt(self.largest) * root**1.5,

@@ -63,7 +63,8 @@ def surprises(
     ):
         if not isinstance(integrand, Constant):
             miss = defect(rate, value_of(integrand)) * root
-            found = found | (inside & ~(miss <= _DRIFT_DEFECT * (noise + abs(rate) * root)))
+            is_missed = ~(miss <= _DRIFT_DEFECT * (noise + abs(rate) * root))
+            found = found | (inside & is_missed & (h > _BESIDE_A_BOUNDARY * rule.smallest))
     if problem.noise.function is not None:
         # By entries, since the size of a row has a kink wherever a smooth σ passes through 0.
         miss = defect(at.sigma.entries, lambda x, t: Sigma.at(xp, problem.noise, x, t).entries)

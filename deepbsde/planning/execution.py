@@ -83,6 +83,7 @@ def _run(question: Question, ranking: Ranking, seconds: float, compare: bool) ->
     ) -> Finding:
         left = share * max(seconds - question.clock.elapsed(), question.share / 4)
         request = Request(*setting, asked, evaluation.paths, left, question.guide is not None)
+        request = replace(request, fewest=candidate.fewest, blind_spot=candidate.blind_spot)
         request, journal = replace(request, **changes), None if again else experiment.journal
         found = Sampler(
             request, candidate.tuned, candidate.scheme, experiment.progress, journal
@@ -109,8 +110,4 @@ def _run(question: Question, ranking: Ranking, seconds: float, compare: bool) ->
     found = sample(winner, 0.7 if checks else 1.0)
     for strategy, check in checks:
         found = strategy.audited(question, winner, found, check, lambda c: sample(c, again=True))
-    obstacles = [each.obstacle for each in (*ranking.others, winner) if each.obstacle]
-    if obstacles and found.estimate.status == "censored":
-        advice = f"No method ended its paths in time. {obstacles[0]}"
-        found = replace(found, estimate=replace(found.estimate, advice=advice))
     return sorted([*findings, found], key=lambda each: each.estimate.method != "mc")

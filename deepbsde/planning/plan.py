@@ -7,8 +7,10 @@ from deepbsde.errors import InputError
 from deepbsde.networks.targets import Target
 from deepbsde.pilot.pilot import Pilot
 from deepbsde.results import USUAL_SECONDS, Evaluation, Plan
+from deepbsde.strategies.basins.strategy import SeveralBasins
 from deepbsde.strategies.branching import Branching
 from deepbsde.strategies.control_variate import ControlVariate
+from deepbsde.strategies.ensemble import Ensemble
 from deepbsde.strategies.experiment import Experiment
 from deepbsde.strategies.importance_sampling import ImportanceSampling
 from deepbsde.strategies.long_mean.strategy import OneBasin
@@ -19,11 +21,13 @@ from deepbsde.strategies.strategy import Candidate, Question, Strategy, Wishes
 # From the most special to the most general. Each sees the candidates of those before it.
 STRATEGIES: list[Strategy] = [
     Newton(),
+    SeveralBasins(),
     OneBasin(),
     Branching(),
     ImportanceSampling(),
     ControlVariate(),
     Plain(),
+    Ensemble(),
 ]
 
 
@@ -71,11 +75,16 @@ def choose(question: Question) -> Ranking:
     is_asked = bool(found)
     # At equal work, the more special strategy wins.
     found = (found or _candidates(question, usable))[::-1]
-    *others, winner = sorted(found, key=lambda candidate: -candidate.tuned.total_work)
+    for strategy in usable if usable[0].excludes_others(question) else STRATEGIES:
+        found = [strategy.reviewed(question, candidate) for candidate in found]
+    # Of those whose work is unknown, one that misses nothing is the better bet.
+    *others, winner = sorted(
+        found, key=lambda c: (-min(c.total_work, question.share * 1e3), not c.blind_spot)
+    )
     reason = f"evaluate.method={method} asks for it" if is_asked else winner.reason
     if others:
         rival = others[-1]
-        ratio = rival.tuned.total_work / winner.tuned.total_work
+        ratio = rival.total_work / winner.total_work
         if rival.strategy is not winner.strategy and 1.5 < ratio < math.inf:
             reason += (
                 f"; {rival.strategy.name} would take about {float(f'{ratio:.2g}'):g} times as long"
@@ -97,9 +106,10 @@ def _candidates(question: Question, strategies: list[Strategy]) -> list[Candidat
 
 def require_method(questions: list[Question]) -> None:
     """Refuse an `evaluate.method` that serves none of the questions."""
-    method = questions[0].evaluation.method
+    if (method := questions[0].evaluation.method) in ("auto", "branching"):
+        return
     usable = {m for q in questions for strategy in _usable(q) for m in strategy.methods(q)}
-    if method not in {"auto", "branching", *usable}:
+    if method not in usable:
         raise InputError(
             f"evaluate.method={method} does not apply here. cv gives the mean, unless it is a "
             "rare event; is needs alpha > 0 or a rare event; both need a trained run. A driver "

@@ -28,6 +28,8 @@ _ALLOWANCE = 2.0
 _CONTRACTION = 0.25
 # The two starts of a pair lie this share of the noise that is still to come to either side.
 _APART = 0.4
+# The segments of continuations, as a share of the usual ones.
+_BRIEF = 0.3
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,11 @@ def measure_remainder(
     def add_time(_: Linearised, rows: np.ndarray, weight: np.ndarray) -> None:
         times[rows] += weight
 
-    ends = roll_newton(engine, key + 1, starts, model, refresh, limit, observer=add_time)
+    # Holding z over a segment adds variance that is no error of the network.
+    brief = refresh.scaled(_BRIEF)
+    fine = type(engine)(engine.problem, engine.scheme.within(brief.duration))
+    limit = replace(limit, most_segments=limit.most_segments / _BRIEF)
+    ends = roll_newton(fine, key + 1, starts, model, brief, limit, observer=add_time)
     if (ends.stop < 0).any():
         return Remainder(math.inf, False)
     residuals = (ends.cost - ends.rest - ends.martingale - ends.second_order).reshape(-1, 2, _PAIRS)
@@ -63,7 +69,7 @@ def measure_remainder(
     variance = residuals.var(axis=2, ddof=1).mean(axis=1)
     of_z = np.sqrt(variance / times.reshape(len(at), -1).mean(axis=1).clip(min=1e-300))
     along = (residuals[:, 0] - residuals[:, 1]).mean(axis=1) / (2 * apart.clip(min=1e-300))
-    along = np.where(apart > 0, along, of_z)
+    along, of_z = np.where(apart > 0, along, of_z), of_z * math.sqrt(1 - 1 / at.z.shape[1])
 
     def defect(errors: np.ndarray) -> np.ndarray:
         with torch.no_grad():

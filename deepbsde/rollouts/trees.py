@@ -24,7 +24,7 @@ _WINDOW, _MOST_CHILDREN = (1 / 3, 2.5), 16
 # has missed a route, and its control is switched off.
 _TRUST, _DISTRUST = 1.5, 3.0
 # Segments are this many times longer for a path at rest, and have at most these steps.
-_RESTING, _MOST_STEPS = 32, 1024
+_RESTING, MOST_STEPS = 32, 1024
 # Past this multiple of its slots, a population stops splitting.
 _CROWDED = 16
 
@@ -112,7 +112,7 @@ class Forest:
             if not len(branches):
                 self.alive = branches
                 continue
-            segment, second_order = self._advance(branches, resting, reading, spot_check)
+            segment, second_order = self.advance(branches, resting, reading, spot_check)
             branches.log_weight[:] += segment.log_weight + segment.log_factor
             steps = segment.steps
             np.add.at(self.steps, branches.tree, steps.astype(float))
@@ -132,6 +132,9 @@ class Forest:
     def unfinished(self) -> np.ndarray:
         return np.concatenate([self.alive.tree, self.waiting.tree])
 
+    def read(self, alive: Branches) -> tuple[np.ndarray, np.ndarray, Reading | None]:
+        return self.steering.read(alive.paths)
+
     def _renumbered(self, branches: Branches, which: np.ndarray | None) -> Branches:
         rows = np.arange(len(branches)) if which is None else np.flatnonzero(which)
         number = branches.paths.number.copy()
@@ -141,7 +144,7 @@ class Forest:
 
     def _branched(self, may_split: bool) -> tuple[Branches, np.ndarray, Reading | None]:
         alive = self.alive
-        log_psi, resting, reading = self.steering.read(alive.paths)
+        log_psi, resting, reading = self.read(alive)
         log_psi = np.where(np.isfinite(log_psi), log_psi - self.level, alive.log_psi)
         worth = np.exp((alive.log_weight + log_psi).clip(-30, 30))
         copies, log_weight = np.ones(len(alive), np.int64), alive.log_weight.copy()
@@ -162,7 +165,7 @@ class Forest:
         is_child = np.append(False, rows[1:] == rows[:-1])[: len(rows)]
         return self._renumbered(branches[rows], is_child), resting[rows], reading
 
-    def _advance(
+    def advance(
         self, branches: Branches, resting: np.ndarray, reading: Reading | None, spot_check: bool
     ) -> tuple[Segment, np.ndarray]:
         """Take a segment, and return it with its second-order terms."""
@@ -170,7 +173,7 @@ class Forest:
         duration = np.where(resting, _RESTING * steering.markov.bins.lag, steering.duration)
         if reading is None or guide is None:
             segment = engine.advance(
-                branches.paths, self.key, _MOST_STEPS, duration, spot_check=spot_check
+                branches.paths, self.key, MOST_STEPS, duration, spot_check=spot_check
             )
             return segment, np.zeros(len(segment))
         paths, risk = branches.paths, guide.risk * steering.share
@@ -182,7 +185,7 @@ class Forest:
         segment = engine.advance(
             branches.paths,
             self.key,
-            _MOST_STEPS,
+            MOST_STEPS,
             duration,
             u,
             spot_check=spot_check,

@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import torch
 
 from deepbsde.problems.functions import Constant, Function
 from deepbsde.problems.problem import Problem
-from deepbsde.results import Estimate, Outcome, Survival, recommended
+from deepbsde.results import Basin, Estimate, Outcome, Survival, recommended
 from deepbsde.statistics.endings import outcome_count
-from deepbsde.statistics.interval import BIAS_ALLOWANCE, Z95, student
+from deepbsde.statistics.interval import BIAS_ALLOWANCE, Z95, Interval, student
+from deepbsde.statistics.moments import Moments
 from deepbsde.statistics.sequential import Finding
 from deepbsde.statistics.tally import Tally
 
@@ -25,10 +27,32 @@ class Distribution:
     outcomes: list[Outcome]
     quantiles: dict[str, Estimate]
     survival: Survival | None
+    basins: list[Basin] = field(default_factory=list)
 
 
 def missing(quantity: str, advice: str, status: str = "unreliable") -> Estimate:
     return Estimate(quantity, "mc", status, advice=advice)
+
+
+def smooth_leaf(finding: Finding, quantity: str, function: Any) -> Estimate:
+    """A function of the means of a tally that can give it as `linearised` samples."""
+    reading, source = finding.reading, finding.estimate
+    assert reading is not None
+    tallies: list[Any] = [reading.main, reading.other]
+    main, other = Moments(), Moments()
+    main.add(tallies[0].linearised(function))
+    try:
+        other.add(np.nan_to_num(tallies[1].linearised(function), nan=main.mean))
+    except ValueError:
+        return missing(quantity, "Too few paths on the coarse scheme have shown this.")
+    found = Interval.of(main, other, reading.ratio)
+    top = 1.0 if quantity == "probability" else math.inf
+    ci95 = max(found.mean - found.half_width, 0.0), min(found.mean + found.half_width, top)
+    leaf = Estimate(quantity, source.method, "ok", found.mean, found.stderr, found.bias, ci95)
+    leaf = replace(leaf, paths=source.paths, dt=source.dt)
+    if source.status == "unreliable":
+        return replace(leaf, status=source.status, advice=source.advice)
+    return leaf
 
 
 def summarise(problem: Problem, findings: Sequence[Finding]) -> Distribution:

@@ -24,15 +24,18 @@ class Columns:
     def __getitem__(self, name: str) -> np.ndarray:
         return self.rows[:, self.places[name]].reshape(-1, *self.shapes[name])
 
+    @property
+    def means(self) -> Means:
+        return self._named(self.rows.mean(axis=0))
+
     def _named(self, row: np.ndarray) -> Means:
         return {name: row[self.places[name]].reshape(shape) for name, shape in self.shapes.items()}
 
     def linearised(self, function: Callable[[Means], float]) -> np.ndarray:
         """Samples with the mean and, to first order, the standard error of `function`."""
-        means, nudges = self.rows.mean(axis=0), 1e-6 * np.diag(np.abs(self.rows).mean(axis=0))
-        value = function(self._named(means))
-        slopes = [
-            (function(self._named(means + nudge)) - value) / nudge.max() if nudge.any() else 0.0
-            for nudge in nudges
-        ]
-        return value + (self.rows - means) @ np.array(slopes)
+        means, nudges = self.rows.mean(axis=0), 1e-6 * np.abs(self.rows).mean(axis=0)
+        value, slopes = function(self._named(means)), np.zeros(len(means))
+        for k in np.flatnonzero(np.ptp(self.rows, axis=0)):
+            moved = means + nudges[k] * (np.arange(len(means)) == k)
+            slopes[k] = (function(self._named(moved)) - value) / nudges[k]
+        return value + (self.rows - means) @ slopes

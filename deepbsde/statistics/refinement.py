@@ -22,6 +22,8 @@ _SIGNIFICANT = 2.5
 _ORDER_IF_ROUGH = 0.75
 # The order that theory allows where a coefficient may be singular, or where two faces meet.
 _ORDER_IF_SINGULAR = 0.5
+# The share of a scheme's tolerance that is allowed for in a cost that is the same on every path.
+_QUADRATURE = 0.1
 _POLES = {"sqrt", "div", "inverse", "log", "pow"}
 
 
@@ -123,6 +125,12 @@ class Refinement:
             1.0 if self.smooth and main.estimator.has_nominal_order else _ORDER_IF_ROUGH
         )
         seen, unseen = main.cut_off
+        if (
+            not main.samples.variance > 1e-18 * main.samples.mean**2
+            and not main.problem.functional.is_constant
+        ):
+            # With no noise, the errors of a quadrature are too irregular to extrapolate.
+            seen += _QUADRATURE * self.scheme(rung).tolerance * abs(main.samples.mean)
         allowances = seen + (main.remainder or 0.0), unseen
         interval = Interval.of(main.samples, other.samples, ratio, allowances)
         return Comparison(main, other, gap, ratio, order, interval, middle)

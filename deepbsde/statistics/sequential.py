@@ -216,6 +216,8 @@ class Sampler:
                 self._refine(rungs)
                 return self.tuned.paths
         expected = request.paths or _paths_needed(reading, tol, doubt)
+        if not request.paths and request.fewest < count + affordable:
+            expected = max(expected, request.fewest)
         wanted = min(expected, _GROWTH * count, count + _LARGEST_ROUND)
         if not self.refinement.smooth and expected > 4 * count:
             # A look on the way may show that the rest should run on a finer scheme.

@@ -27,6 +27,9 @@ class Request:
     is_trained: bool = False
     # Whether this is a short run beside a faster method's.
     is_comparison: bool = False
+    # What the paths have missed, unless there are at least so many.
+    fewest: float = 0.0
+    blind_spot: str | None = None
 
 
 def judged(
@@ -63,6 +66,10 @@ def judged(
         if not (0 < high - low < math.inf and tally.weights.variance > 0):
             return replace(estimate, value=None, stderr=None, bias=None, ci95=None)
         return estimate
+    if tally.count < request.fewest:
+        cure = "Leave evaluate.method and evaluate.paths unset, or allow more time."
+        advice = f"{request.blind_spot} These paths have not seen it. {cure}"
+        return replace(estimate, status="unreliable", advice=advice)
     if surprised or not reading.converges:
         return replace(estimate, status="unreliable", advice=unresolved(request, surprised))
     if request.paths and tally.count < request.paths:
@@ -130,7 +137,7 @@ def censored(request: Request, estimator: Estimator, paths: Outcomes, seconds: f
             + "If they can wander off, the mean may be infinite. "
             * request.problem.has_running_cost
             + "Check that they can reach a stop set; then raise evaluate.max_seconds, or add a "
-            "horizon."
+            f"horizon. {request.blind_spot or ''}"
         )
     return Estimate(
         estimator.quantity,
@@ -139,5 +146,5 @@ def censored(request: Request, estimator: Estimator, paths: Outcomes, seconds: f
         paths=len(paths),
         steps=int(paths.steps.sum()),
         seconds=seconds,
-        advice=advice,
+        advice=advice.strip(),
     )

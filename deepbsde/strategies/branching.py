@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from deepbsde.engines.engine import Engine
-from deepbsde.exploration.bins import is_complete
+from deepbsde.exploration.coordinates import is_complete
 from deepbsde.exploration.markov_model import MarkovModel
 from deepbsde.networks.targets import FittedEventTarget, Target
 from deepbsde.results import Estimate

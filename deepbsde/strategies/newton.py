@@ -1,7 +1,7 @@
 """Any driver: one Newton step from the network, with its remainder in the interval."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -102,8 +102,7 @@ class Newton(Strategy):
         scheme = question.scheme
         refresh = newton_refresh(question.pilot, question.engine(scheme), model, question.rtol)
         if question.experiment.simulation.dt is None and scheme.largest > refresh.duration:
-            smallest = min(scheme.smallest, refresh.duration / (4 if scheme.is_adaptive else 1))
-            scheme = replace(scheme, largest=refresh.duration, smallest=smallest)
+            scheme = scheme.within(refresh.duration)
         span, steps = refresh.duration / scheme.largest, refresh.steps
         question.say("bounding the remainder")
         engine, limit = question.engine(scheme), Limit(most_work=question.patience)

@@ -47,14 +47,24 @@ def is_unseen(problem: Problem, pilot: Pilot) -> bool:
     return is_rare(problem, pilot, _UNSEEN)
 
 
+def is_steady(problem: Problem, pilot: Pilot) -> bool:
+    """Whether a path runs up a cost at a rate that neither its age nor the date changes."""
+    functional = problem.functional
+    is_mean = problem.has_running_cost and not (functional.discount or functional.driver)
+    return is_mean and not problem.is_timed and not (pilot.stop == BLOWN_UP).any()
+
+
+def sees_the_cost(pilot: Pilot) -> bool:
+    """Whether most of the pilot's paths that did not stop ran up some of it."""
+    return bool((pilot.cost[pilot.stop < 0] != 0).mean() > 0.5)
+
+
 def is_long(problem: Problem, pilot: Pilot) -> bool:
     """Whether the pilot's paths ran up a cost in one region, which few of them left."""
-    is_steady = problem.has_running_cost and not problem.is_timed and not pilot.scales.growth
-    is_steady = is_steady and not (problem.functional.discount or problem.functional.driver)
     is_running = pilot.stop[pilot.states.number] < 0
     # Paths that leave at once, from a start near a stop, do not make the others' wait short.
     is_slow = pilot.steps[is_running].sum() > _LONG * pilot.steps.sum()
-    return is_steady and bool(is_slow) and not (pilot.stop == BLOWN_UP).any()
+    return is_steady(problem, pilot) and bool(is_slow) and not pilot.scales.growth
 
 
 def default_rtol(problem: Problem, pilot: Pilot) -> float:

@@ -12,6 +12,7 @@ from deepbsde.integrators.scheme import LOOSEST, Scheme
 from deepbsde.networks.targets import Target
 from deepbsde.pilot.pilot import Pilot
 from deepbsde.results import USUAL_SECONDS, Evaluation
+from deepbsde.rollouts.search import Search, search
 from deepbsde.statistics.blocks import Clock
 from deepbsde.statistics.estimator import Estimator
 from deepbsde.statistics.sequential import GRACE, Finding
@@ -34,7 +35,7 @@ class Candidate:
         seconds: What it took to prepare.
         plain_work: What it found a plain path to cost, which the pilot could not tell.
         is_check: Whether it runs even if it loses, as a check on the winner.
-        obstacle: What it found that may keep every method from ending.
+        blind_spot: What it has missed, unless it has run `fewest` paths.
     """
 
     strategy: "Strategy"
@@ -44,7 +45,15 @@ class Candidate:
     seconds: float
     plain_work: float | None = None
     is_check: bool = False
-    obstacle: str | None = None
+    fewest: float = 0.0
+    blind_spot: str | None = None
+
+    def needing(self, paths: float, cause: str) -> "Candidate":
+        return replace(self, fewest=paths, blind_spot=cause) if paths > self.fewest else self
+
+    @property
+    def total_work(self) -> float:
+        return max(self.tuned.total_work, self.tuned.path_work * self.fewest)
 
 
 class Question:
@@ -99,6 +108,10 @@ class Question:
         self.say("exploring")
         return explore(self.problem, self.pilot, self.experiment.simulation, self.experiment.seed)
 
+    def searched(self) -> Search:
+        experiment = self.experiment
+        return search(self.problem, self.pilot, experiment.simulation, experiment.seed, self.alpha)
+
     def scheme_across(self, barrier: float, lag: float) -> Scheme:
         """A scheme for a `barrier` of so many kT, and for segments that last `lag`."""
         simulation = self.experiment.simulation
@@ -107,8 +120,7 @@ class Question:
         if simulation.dt is not None or not scheme.is_adaptive:
             return scheme
         # Steps that cannot be cut must fit into a segment, also on the coarse rung.
-        largest = min(scheme.largest, lag / (1 if scheme.method == "exact" else 2))
-        return replace(scheme, largest=largest, smallest=min(scheme.smallest, largest / 4))
+        return scheme.within(lag / (1 if scheme.method == "exact" else 2))
 
 
 @dataclass(frozen=True)
@@ -143,6 +155,10 @@ class Strategy(ABC):
     @abstractmethod
     def candidates(self, question: Question, rivals: Sequence[Candidate]) -> list[Candidate]:
         """Its tuned estimators, given those of the strategies that came before it."""
+
+    def reviewed(self, question: Question, candidate: Candidate) -> Candidate:
+        """Any strategy's candidate, with the blind spot that this one knows it to have."""
+        return candidate
 
     def audited(
         self,

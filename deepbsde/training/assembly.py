@@ -1,6 +1,5 @@
 """From a problem and its pilot to a trained model."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -71,8 +70,7 @@ def build_learner(
     refresh = (Refresh.default if controlled else Refresh.uncontrolled)(pilot, engine)
     if has_driver:
         refresh = newton_refresh(pilot, engine, model, _TRAINING_RTOL)
-        scheme, longest = engine.scheme, min(engine.scheme.largest, refresh.duration)
-        scheme = replace(scheme, largest=longest, smallest=min(scheme.smallest, longest))
+        scheme = engine.scheme.within(refresh.duration)
         engine, controlled = simulation.build(problem, scheme), training.controlled
     sampling = Sampling(
         engine,

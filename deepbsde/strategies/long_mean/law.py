@@ -7,9 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from deepbsde.results import Estimate, Outcome, Survival
-from deepbsde.statistics.distribution import CURVE_POINTS, LEVELS, Distribution, missing
-from deepbsde.statistics.interval import Interval
-from deepbsde.statistics.moments import Moments
+from deepbsde.statistics.distribution import (
+    CURVE_POINTS,
+    LEVELS,
+    Distribution,
+    missing,
+    smooth_leaf,
+)
 from deepbsde.statistics.sequential import Finding
 from deepbsde.strategies.long_mean.rates import MeanRun, RateTally
 
@@ -31,18 +35,7 @@ class ExponentialLaw:
         return (means.detour_time + means.rest(means.times)) / means.survival
 
     def _leaf(self, quantity: str, function: Callable[[MeanRun], float]) -> Estimate:
-        reading, source = self.finding.reading, self.finding.estimate
-        assert reading is not None and isinstance(reading.other, RateTally)
-        main, other = Moments(), Moments()
-        main.add(self.tally.linearised(function))
-        other.add(np.nan_to_num(reading.other.linearised(function), nan=main.mean))
-        found = Interval.of(main, other, reading.ratio)
-        ci95 = max(found.mean - found.half_width, 0.0), found.mean + found.half_width
-        leaf = Estimate(quantity, "branching", "ok", found.mean, found.stderr, found.bias, ci95)
-        leaf = replace(leaf, paths=source.paths, dt=source.dt)
-        if source.status == "unreliable":
-            return replace(leaf, status=source.status, advice=source.advice)
-        return leaf
+        return smooth_leaf(self.finding, quantity, function)
 
     def _outcome(self, pieces: np.ndarray) -> Outcome:
         def late(means: MeanRun) -> float:
@@ -60,11 +53,9 @@ class ExponentialLaw:
             advice = "Too few trees left by this stop. Ask about it with a cost of its own."
             return Outcome(missing("probability", advice), missing("mean_time", advice))
         probability = self._leaf("probability", chance)
-        assert probability.ci95 is not None and probability.value is not None
-        ci95 = (min(probability.ci95[0], 1.0), min(probability.ci95[1], 1.0))
         if pieces.all():
-            probability, ci95 = replace(probability, value=1.0), (1.0, 1.0)
-        return Outcome(replace(probability, ci95=ci95), self._leaf("mean_time", mean_time))
+            probability = replace(probability, value=1.0, ci95=(1.0, 1.0))
+        return Outcome(probability, self._leaf("mean_time", mean_time))
 
     def _quantile(self, level: float) -> Estimate:
         survival = self.tally.runs["survival"]

@@ -94,6 +94,8 @@ class OneBasin(Strategy):
     def candidates(self, question: Question, rivals: Sequence[Candidate]) -> list[Candidate]:
         if (markov := question.explored()) is None or not markov.is_metastable:
             return []
+        if any(rival.tuned.estimator.method == "branching" for rival in rivals):
+            return []
         question.say("tuning mean by branching")
         guide, pilot, key = question.guide, question.pilot, question.key
         guide = guide if guide and isinstance(guide.target, RareEventTarget) else None
@@ -104,10 +106,8 @@ class OneBasin(Strategy):
         plain_work = Mean("mean", "mc").guessed_work(question)
         if tuned.total_work > _WORTH_A_PROBE:
             plain_work = plain_path_work(question.engine(question.scheme), pilot, key, _PROBE_WORK)
-        assert isinstance(tuned.estimator, LongMean)
-        obstacle = tuned.estimator.unsettled and f"{tuned.estimator.unsettled} {_BY_STAGES}"
         found = question.candidate(self, tuned, scheme, "plain paths stay there too long")
-        return [replace(found, plain_work=plain_work, obstacle=obstacle)]
+        return [replace(found, plain_work=plain_work)]
 
 
 def tune_long_mean(
