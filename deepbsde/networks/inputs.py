@@ -7,14 +7,13 @@ import torch
 
 from deepbsde.graphs import graph
 from deepbsde.graphs.graph import Assembly, Node, apply
-from deepbsde.networks.payoffs import payoff_features
 from deepbsde.problems.functions import Formula, Function, node_of, value_and_gradient
 from deepbsde.problems.problem import Problem
 
 _MOST_CLOCKS = 4
 
 
-def hints(problem: Problem, reads_payoff: bool) -> list[Function]:
+def hints(problem: Problem) -> list[Function]:
     """Functions that the network takes as they are, once they are standardised."""
     nodes = []
     for k, (low, high) in problem.periods.items():
@@ -22,7 +21,6 @@ def hints(problem: Problem, reads_payoff: bool) -> list[Function]:
         nodes += [apply("cos", angle), apply("sin", angle)]
     outputs = [f.output for f in problem.dynamics if isinstance(f, Formula)]
     nodes += _clocks([root for output in outputs for root in output.roots])
-    nodes += payoff_features(problem) if reads_payoff else []
     return [*([Formula(Assembly.of(nodes))] if nodes else []), *problem.features]
 
 

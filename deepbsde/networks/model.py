@@ -16,6 +16,8 @@ from deepbsde.problems.functions import Function, is_timed
 from deepbsde.problems.problem import Problem
 
 _FEW_SOURCES = 4
+# The usual size of Γ's diagonal next to Z, in units of one over the root of the time.
+_DIAGONAL = 2.0
 # A control changes the logarithm of a rate of jumps by this much at most.
 _STRONGEST_TILT = 12.0
 
@@ -237,4 +239,8 @@ class Model(nn.Module):
         along = dots(z, dw) ** 2 - squared * elapsed
         of_z = gamma[:, modes + 1] / (squared + 1e-12 * size**2 / time_unit)
         of_z = of_z + gamma[:, modes + 2] * (time_unit / size**self.target.bending_power)
+        if gamma.shape[1] > modes + 3:
+            # The best of many terms bends along each of them in proportion to its slope.
+            diagonal = dots(z, dw * dw) - z.sum(1) * elapsed
+            total = total + gamma[:, -1] * diagonal * (_DIAGONAL * time_unit**0.5 / size)
         return (total + of_z * along) * (size / time_unit)

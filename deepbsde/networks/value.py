@@ -15,8 +15,9 @@ from deepbsde.graphs.graph import Assembly, Node
 from deepbsde.graphs.tensors import Program
 from deepbsde.networks import inputs
 from deepbsde.networks.boundary_terms import BoundaryTerms, Layout
+from deepbsde.networks.payoffs import payoff_features
 from deepbsde.networks.targets import Target
-from deepbsde.problems.functions import Constant, Function
+from deepbsde.problems.functions import Constant, Formula, Function
 from deepbsde.problems.problem import Problem
 
 _MODES = 16
@@ -98,7 +99,9 @@ class ValueNetwork(nn.Module):
         geometry, self.target, self.shape = problem.geometry, target, (width, depth)
         self.spellings = problem.levels, inputs.levels(problem)
         self.walls = [geometry.level(wall) for wall in geometry.walls]
-        self.hints, self.corners = inputs.hints(problem, reads_payoff), inputs.corners(problem)
+        self.hints, self.corners = inputs.hints(problem), inputs.corners(problem)
+        payoffs = payoff_features(problem) if reads_payoff else []
+        self.hints += [Formula(Assembly.of(payoffs))] if payoffs else []
         costs, dim, modes = target.costs(problem), problem.dim, min(problem.dim, _MODES)
         stops, hints = len(problem.levels), inputs.hint_count(problem, self.hints)
 
@@ -141,7 +144,7 @@ class ValueNetwork(nn.Module):
             # Of many axes few matter, and the network is slow to forget the others.
             self.hidden[0].matrix[:, :modes] /= modes  # type: ignore[operator, index]
         self.head = Dense(width, self.terms.outputs, 0.0, rng)
-        self.gamma = Dense(width, modes + 3, 0.0, rng)
+        self.gamma = Dense(width, modes + 3 + bool(payoffs), 0.0, rng)
         self.saturation = nn.Parameter(torch.zeros((), dtype=torch.float32))
 
     def follow_buffers(self) -> None:
@@ -236,7 +239,7 @@ def shaped_for(
     weights: dict[str, Tensor], problem: Problem, target: Target, width: int, depth: int
 ) -> ValueNetwork:
     """A network with the inputs of stored `weights`. Up to format 2 it did not read the payoff."""
-    without = inputs.hint_count(problem, inputs.hints(problem, reads_payoff=False))
+    without = inputs.hint_count(problem, inputs.hints(problem))
     reads_payoff = len(weights.get("hint_means", ())) != without
     return ValueNetwork(problem, target, width, depth, reads_payoff=reads_payoff)
 

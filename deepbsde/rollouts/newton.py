@@ -59,9 +59,9 @@ def newton_refresh(pilot: Pilot, engine: Engine, model: Model, rtol: float) -> R
     return Refresh(duration, usual.steps)
 
 
-def driven(segment: Segment, u: np.ndarray, *ends: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+def _driven(segment: Segment, u: np.ndarray, *ends: Linearised) -> np.ndarray:
     """∫ (F − u·Z) dt over a segment, by the trapezoidal rule from F and Z at its two `ends`."""
-    before, after = (rate - dots(u, z) for rate, z in ends)
+    before, after = (at.rate - dots(u, at.z) for at in ends)
     # Just beyond a boundary the driver may have no value.
     after = np.where((segment.stop == RUNNING) | np.isfinite(after), after, before)
     return (before + np.exp(segment.log_factor) * after) * segment.elapsed / 2
@@ -110,7 +110,7 @@ def roll_newton(
             segment.running_cost,
             discount,
             later.value,
-            driven(segment, u, (at.rate, at.z), (later.rate, later.z)),
+            _driven(segment, u, at, later),
             0.0,
         )
         factor = np.exp(sums.log_factor[rows] + at.growth * segment.elapsed / 2)

@@ -69,7 +69,7 @@ def measure_remainder(
     variance = residuals.var(axis=2, ddof=1).mean(axis=1)
     of_z = np.sqrt(variance / times.reshape(len(at), -1).mean(axis=1).clip(min=1e-300))
     along = (residuals[:, 0] - residuals[:, 1]).mean(axis=1) / (2 * apart.clip(min=1e-300))
-    along, of_z = np.where(apart > 0, along, of_z), of_z * math.sqrt(1 - 1 / at.z.shape[1])
+    along = np.where(apart > 0, along, of_z)
 
     def defect(errors: np.ndarray) -> np.ndarray:
         with torch.no_grad():
@@ -77,10 +77,11 @@ def measure_remainder(
             rate = driver.rate(at.paths, *moved).numpy()
         return np.abs(rate - at.rate - at.growth * of_value - dots(at.control, errors))
 
-    tried = (
-        defect(along[:, None] * bend + of_z[:, None] * _unit(rng.standard_normal(at.z.shape)))
-        for _ in range(_DIRECTIONS)
-    )
+    def across() -> np.ndarray:
+        drawn = _unit(rng.standard_normal(at.z.shape))
+        return drawn - dots(drawn, bend)[:, None] * bend
+
+    tried = (defect(along[:, None] * bend + of_z[:, None] * across()) for _ in range(_DIRECTIONS))
     defects = exposure * np.mean(list(tried), axis=0)
     found = float(defects.mean() + defects.std() / math.sqrt(len(defects)))
     in_value = exposure * float(defect(np.zeros(at.z.shape)).mean())

@@ -71,7 +71,7 @@ def build_learner(
     if has_driver:
         refresh = newton_refresh(pilot, engine, model, _TRAINING_RTOL)
         scheme = engine.scheme.within(refresh.duration)
-        engine, controlled = simulation.build(problem, scheme), training.controlled
+        engine = simulation.build(problem, scheme)
     sampling = Sampling(
         engine,
         pilot,
@@ -81,7 +81,7 @@ def build_learner(
         training.batch or kind.default_batch,
         lesson.rtol,
     )
-    loss: Loss = (DriverLoss if has_driver else SegmentLoss)(sampling)
+    loss: Loss = DriverLoss(sampling, training.controlled) if has_driver else SegmentLoss(sampling)
     if markov is not None:
         is_refined = markov.is_worth_steering and not markov.is_complete
         loss = (RefinedLoss if is_refined else RegressionLoss)(sampling, markov)

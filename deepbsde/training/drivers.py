@@ -9,7 +9,7 @@ from torch import Tensor
 
 from deepbsde.engines.starts import begin
 from deepbsde.integrators.segments import BLOWN_UP, RUNNING, Paths, Segment
-from deepbsde.networks.model import Model, Reading
+from deepbsde.networks.model import Model, Reading, dots
 from deepbsde.rollouts import newton
 from deepbsde.rollouts.newton import Linearised
 from deepbsde.rollouts.remainder import measure_remainder
@@ -22,6 +22,9 @@ from deepbsde.training.walkers import Record, Sampling
 _STATES, _REMAINDER_SHARE = 64, 0.3
 # The segments of a path that the terminal loss differentiates through. V stands in for the rest.
 _LONGEST_PATH = 200
+# A tangent is true near the V at which it was taken, so the target leans towards that V by this
+# much. It vanishes at the solution, and without it a quadratic driver's first steps overshoot.
+_DAMPING = 0.15
 
 
 def validate(model: Model, sampling: Sampling, key: int, count: int) -> Validation:
@@ -46,26 +49,29 @@ def validate(model: Model, sampling: Sampling, key: int, count: int) -> Validati
 
 
 class DriverLoss(SegmentLoss):
-    """Segments run under the control ∂F/∂Z of their record, as an estimate's paths will."""
+    """Newton's method: each record linearises the driver anew, and V learns that linear problem.
+
+    The tangent is held over a segment. Evaluating the driver at any later Z would feed that Z's
+    noise back into V.
+    """
+
+    def __init__(self, sampling: Sampling, follows_control: bool) -> None:
+        super().__init__(sampling)
+        self.follows_control = follows_control
 
     def segment_from(self, model: Model, walkers: Paths, key: int, refresh: Refresh) -> Record:
         at = Linearised.at(model, walkers)
-        at = at if self.sampling.controlled else replace(at, control=0 * at.control)
+        at = at if self.follows_control else replace(at, control=0 * at.control)
         segment, u = newton.advance(self.sampling.engine, at, key, refresh)
-        return Record(segment, 0 * at.value, at.value, u)
+        half = segment.elapsed / 2 * np.array([np.ones(len(at)), np.exp(segment.log_factor)])
+        rest = at.rate - at.growth * at.value - dots(u, at.z)
+        price, growth = rest * half.sum(axis=0), (at.growth * half).T.copy()
+        return Record(segment, price, at.value, growth)
 
     def ahead(self, model: Model, record: Record, reading: Reading) -> tuple[Tensor, Tensor]:
-        segment, driver = record.segment, model.target.driver(model.problem)
-        last = model.read(segment.end)
-        later = np.where(segment.stop == RUNNING, last.value, segment.terminal_cost)
-        sides = (segment.start, reading.value, reading.z), (segment.end, later, last.z)
-        rates = [
-            driver.rate(paths, torch.as_tensor(y).cpu(), torch.as_tensor(z).cpu()).numpy()
-            for paths, y, z in sides
-        ]
-        zs = reading.z.cpu().numpy(), last.z
-        driven = newton.driven(segment, record.control, *zip(rates, zs, strict=True))
-        return model.tensor(later), model.tensor(driven)
+        later, growth = self.later(model, record.segment), model.tensor(record.growth)
+        driven = model.tensor(record.price) + growth[:, 0] * reading.value + growth[:, 1] * later
+        return later, driven - _DAMPING * (reading.value - model.tensor(record.value))
 
     def validate(self, model: Model, key: int, count: int) -> Validation:
         return validate(model, self.sampling, key, count)

@@ -60,11 +60,7 @@ class Learner(lightning.LightningModule):
 
     def training_step(self, batch: int, batch_idx: int) -> Tensor:
         # Under control V also moves the paths that it learns from, so it must move more slowly.
-        is_steered = (
-            self.loss.sampling.controlled
-            and self.model.risk
-            and not isinstance(self.loss, RegressionLoss)
-        )
+        is_steered = self.loss.sampling.controlled and not isinstance(self.loss, RegressionLoss)
         peak = self.learning_rate / (2 if is_steered else 1)
         for group in self.trainer.optimizers[0].param_groups:
             group["lr"] = peak * self.schedule.factor(self.global_step)
@@ -86,7 +82,7 @@ class Learner(lightning.LightningModule):
             size = self.model.target.unit(y0, sampling.size)
             # What an evaluation would still cost, in steps of training.
             ahead = seen.path_work * seen.error * (WIDTH_IN_STDERRS / (sampling.rtol * size)) ** 2
-            ahead = ahead if seen.is_enough else math.inf
+            ahead = min(ahead, 1e300) if seen.is_enough else math.inf
             if schedule.close_cycle(seen.error, y0, size, ahead / self.loss.step_work(self.model)):
                 self.best_weights = copy.deepcopy(self.state_dict())
             self.trainer.should_stop |= schedule.finished

@@ -93,18 +93,21 @@ class SegmentLoss(Loss):
             price = value = np.zeros(len(segment))
         return Record(sampling.priced(segment), price, value, np.zeros((len(segment), 0)))
 
-    def ahead(self, model: Model, record: Record, reading: Reading) -> tuple[Tensor, Tensor]:
-        """The Y at the end of each segment, and its (F − u·Z) Δt."""
-        segment = record.segment
+    def later(self, model: Model, segment: Segment) -> Tensor:
+        """The Y at the end of each segment."""
         terminal = model.target.terminal_value(model.tensor(segment.terminal_cost))
         ended = model.tensor((segment.stop != RUNNING) | model.is_beyond_range(segment.end))
-        later = torch.where(ended, terminal, model.tensor(model.value(segment.end)))
+        return torch.where(ended, terminal, model.tensor(model.value(segment.end)))
+
+    def ahead(self, model: Model, record: Record, reading: Reading) -> tuple[Tensor, Tensor]:
+        """The Y at the end of each segment, and its (F − u·Z) Δt."""
+        segment, later = record.segment, self.later(model, record.segment)
         if self.sampling.controlled:
             return later, model.tensor(record.price)
         return later, _driven(model, reading, segment, controlled=False)
 
     def forward(self, model: Model, key: int, step: int) -> tuple[Tensor, Tensor]:
-        sampling, is_tilted = self.sampling, self.sampling.controlled and model.risk > 0
+        sampling = self.sampling
         if self._record is None or step % STEPS_PER_RECORD == 0:
             rng = np.random.default_rng([key % 2**64, step])
             dim = sampling.engine.problem.dim
@@ -129,13 +132,13 @@ class SegmentLoss(Loss):
             later, driven = self.ahead(model, record, reading)
             cost, factor = model.target.priced(segment)
             noise = torch.linalg.vecdot(reading.z, dw)
-            if sampling.engine.problem.jumps and not is_tilted:
+            if sampling.engine.problem.jumps and not sampling.controlled:
                 landings = sampling.engine.landings(segment.start, key)
                 gains = model.gains(segment.start, reading.value.cpu().numpy(), landings)
                 noise = noise + model.tensor(dots(gains, segment.jumps))
             residual = increment(model.tensor(cost), model.tensor(factor), later, driven, noise)
             residual = residual - reading.value
-            if is_tilted:
+            if sampling.controlled:
                 residual = _tilted(residual, model.risk)
                 # A poor control costs far more than the best one, and V would overshoot with it.
                 # This makes each record an implicit step of the HJB equation in a pseudo-time.

@@ -47,6 +47,7 @@ class Schedule:
         """
         moving = not abs(y0 - self.last_y0) <= _SHIFT * size
         stalled = error * _GAIN > self.best and not moving and self.cycles + 1 >= _LEAST_CYCLES
+        stalled = stalled and ahead < math.inf
         enough = _SAVED_SHARE * ahead / costs.THREAD_GAIN < 2 * self.length and error < size**2
         is_best = error <= _GAIN * self.best or self.best > size**2
         keep = is_best or error < _SETBACK * self.best

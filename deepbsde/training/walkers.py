@@ -41,19 +41,22 @@ class Sampling:
         Under control few walkers go far, to keep up with it. So they do under a horizon, where
         segments would otherwise end at times at which none starts, and V would drift off there.
         """
-        return _MANY_ROUNDS if self.controlled or self.engine.problem.is_timed else _FEW_ROUNDS
+        problem = self.engine.problem
+        goes_far = self.controlled or problem.is_timed or problem.functional.driver
+        return _MANY_ROUNDS if goes_far else _FEW_ROUNDS
 
 
 @dataclass(frozen=True)
 class Record(Rows):
-    """A `Segment`, with the price |u|² Δt / 2α of its control the V that it came from and,
-    under a driver, that `control` itself.
+    """A `Segment`, with the V that it came from.
+
+    Its (F − u·Z) Δt is `price`, and under a driver `growth` (n, 2) times V at its two ends more.
     """
 
     segment: Segment
     price: np.ndarray
     value: np.ndarray
-    control: np.ndarray
+    growth: np.ndarray
 
 
 def place(sampling: Sampling, model: Model, rows: int, rng: np.random.Generator) -> Paths:

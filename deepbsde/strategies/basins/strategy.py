@@ -31,7 +31,7 @@ _REPLICAS, _TUNING_REPLICAS, _MOST_TREES = 256, 32, 4e6
 # Plain paths have seen a basin once this many of them have been there.
 _VISITS = 30
 # Shares of the control that are tried. Where the cells hide a slow variable, none is better.
-_SHARES = (0.9, 0.0)
+_SHARES = (0.8, 0.0)
 
 
 @dataclass(frozen=True, kw_only=True)
