@@ -1,6 +1,6 @@
 # The committor in the Müller–Brown potential: the chance of reaching the disc around the lower
 # right minimum before the disc around the deepest one. The start is on the deepest one's side
-# of the main saddle. scripts/muller_brown_reference.py solves this by finite elements.
+# of the main saddle. `python -m studies muller-brown` solves this by finite elements.
 variables: [x, y]
 parameters:
   radius: 0.1
