@@ -2,7 +2,7 @@
 # PYTHON=python3.12 chooses the Python of .venv, and TORCH="torch==2.9.1" its torch.
 BIN := .venv/bin
 
-.PHONY: run test test-slow lint install
+.PHONY: run test test-slow lint docs install
 
 run: install
 	$(BIN)/python scripts/train.py alpha=0.1 $(ARGS)
@@ -17,6 +17,9 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: install
+	$(BIN)/mkdocs build
 
 install:
 	@$(or $(PYTHON),python3) scripts/install.py
