@@ -8,6 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from deepbsde.api.calibration import calibrate
     from deepbsde.api.loading import load
     from deepbsde.api.samples import Samples
     from deepbsde.api.solution import Solution, without_training
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from deepbsde.problems.catalogue import built_in, load_problem
     from deepbsde.problems.interpolation import interp, spline
     from deepbsde.problems.jumps import Jump
+    from deepbsde.problems.parameters import with_parameters
     from deepbsde.problems.problem import Problem
     from deepbsde.problems.stops import Horizon, InsideBall, OutsideBall, Stop
     from deepbsde.reports.plots import plot_control, plot_exits, plot_paths, plot_times, plot_value
@@ -43,6 +45,7 @@ __all__ = [
     "Survival",
     "Training",
     "built_in",
+    "calibrate",
     "interp",
     "load",
     "load_problem",
@@ -53,6 +56,7 @@ __all__ = [
     "plot_value",
     "solve",
     "spline",
+    "with_parameters",
     "without_training",
 ]
 
@@ -66,8 +70,10 @@ _MODULES = (
     "problems.jumps",
     "problems.problem",
     "problems.catalogue",
+    "problems.parameters",
     "api.solution",
     "api.loading",
+    "api.calibration",
     "api.solving",
 )
 

@@ -31,6 +31,10 @@ def network_reading(dim: int, is_compiled: bool) -> float:
     return 1e-9 * (250 + 6 * dim if is_compiled else 1500 + 25 * dim)
 
 
+def grid_reading(corners: int, columns: int) -> float:
+    return 1e-9 * (40 + corners * (10 + 4 * columns))
+
+
 def guided_segment(dim: int, is_rotated: bool) -> float:
     """The bookkeeping of one segment of a path whose guide is read."""
     return 2e-7 + 2e-8 * dim + 2.5e-10 * dim**2 * is_rotated
@@ -39,3 +43,8 @@ def guided_segment(dim: int, is_rotated: bool) -> float:
 def resampled_segment(dim: int) -> float:
     """The bookkeeping of one segment of a path that may be copied or dropped."""
     return 3e-7 + 1e-8 * dim
+
+
+def slopes_reading(terms: int) -> float:
+    """The slopes of a drift at one state, which have so many terms in all."""
+    return 8e-7 + 1e-8 * terms

@@ -3,10 +3,11 @@
 import dataclasses
 import html
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from deepbsde.errors import require_choice, require_integer, require_number
+from deepbsde.errors import InputError, require_choice, require_integer, require_number
 
 RESULT_FORMAT = 1
 USUAL_SECONDS, SECONDS_IF_SLOW = 150.0, 450.0
@@ -23,9 +24,13 @@ class Evaluation:
             time step; without it and a network, the accuracy of so many paths does.
         max_seconds: No new paths start after this long. Those under way may finish. None means
             150, or 450 for a long mean or an event that the pilot never sees.
-        method: `mc`, `cv`, `is`, `branching`, `ensemble` or `newton`, or `auto` for the one that
-            reaches `rtol` soonest.
+        method: `mc`, `cv`, `is`, `branching`, `ensemble`, `grid` or `newton`, or `auto` for the one
+            that reaches `rtol` soonest.
         samples: How many single paths the command line writes into `samples.csv`.
+        sensitivities: The parameters in which to differentiate the answer, or "all". A name is
+            one of the problem's own, `eps`, `sigma`, `x0` or `horizon`, or an entry such as `k[3]`.
+            `rtol` holds for each derivative, and without it they get ten times the default.
+        grid: Whether `auto` may solve a coarse grid to guide the paths, in one or two dimensions.
     """
 
     rtol: float | None = None
@@ -33,6 +38,8 @@ class Evaluation:
     max_seconds: float | None = None
     method: str = "auto"
     samples: int = 0
+    sensitivities: Sequence[str] | str = ()
+    grid: bool = True
 
     def __post_init__(self) -> None:
         if self.rtol is not None:
@@ -45,10 +52,20 @@ class Evaluation:
         require_choice(
             "evaluate.method",
             self.method,
-            ("auto", "mc", "cv", "is", "branching", "ensemble", "newton"),
+            ("auto", "mc", "cv", "is", "branching", "ensemble", "grid", "newton"),
         )
         samples = require_integer("evaluate.samples", self.samples, at_least=0)
         object.__setattr__(self, "samples", samples)
+        if not isinstance(self.grid, bool):
+            raise InputError(f"evaluate.grid must be true or false, got {self.grid!r}")
+        names = self.sensitivities or ()
+        names = [names] if isinstance(names, str) else names
+        if not isinstance(names, Sequence) or not all(isinstance(name, str) for name in names):
+            raise InputError(
+                f"evaluate.sensitivities must be a list of names or all, got {names!r}"
+            )
+        names = tuple(dict.fromkeys(names))
+        object.__setattr__(self, "sensitivities", "all" if names == ("all",) else names)
 
 
 @dataclass(frozen=True)
@@ -160,7 +177,9 @@ class Plan:
     reason: str
 
     def __str__(self) -> str:
-        return f"The {self.quantity.replace('_', ' ')} comes from {self.strategy}: {self.reason}."
+        return (
+            f"Plan for the {self.quantity.replace('_', ' ')}: {self.strategy}, since {self.reason}."
+        )
 
 
 @dataclass(frozen=True)
@@ -170,6 +189,10 @@ class Result:
     `outcomes` has one entry for each stop as it was written, and then one for a horizon.
     `quantiles` and `survival` are those of the stopping time, without control. `plan` says how the
     quantity that was asked for was found.
+
+    `sensitivities` has the derivative of the answer in each parameter that was asked for: of the
+    mean, or at α > 0 of the free energy. It is an `Estimate`, or lists of them in the parameter's
+    shape. `elasticities` has the same as numbers, each times its parameter and over the answer.
     """
 
     alpha: float
@@ -182,6 +205,8 @@ class Result:
     survival: Survival | None = None
     plan: Plan | None = None
     basins: list[Basin] = field(default_factory=list)
+    sensitivities: dict[str, Any] = field(default_factory=dict)
+    elasticities: dict[str, Any] = field(default_factory=dict)
 
     def to_json(self) -> dict[str, Any]:
         """The content of `result.json`, in which what is not finite is null."""
@@ -193,6 +218,9 @@ class Result:
 
         def read(fields: dict[str, Any]) -> Estimate:
             return Estimate(**fields | {"ci95": fields["ci95"] and tuple(fields["ci95"])})
+
+        def nested(leaves: Any) -> Any:
+            return list(map(nested, leaves)) if isinstance(leaves, list) else read(leaves)
 
         survival = content.get("survival")
         return cls(
@@ -209,6 +237,8 @@ class Result:
             survival and Survival(**survival),
             Plan(**content["plan"]) if content.get("plan") else None,
             [Basin(**b | {"dwell_time": read(b["dwell_time"])}) for b in content.get("basins", [])],
+            {name: nested(each) for name, each in content.get("sensitivities", {}).items()},
+            content.get("elasticities", {}),
         )
 
     def _rows(self) -> list[tuple[str, ...]]:
@@ -217,6 +247,7 @@ class Result:
             named += [(f"outcome {k}: probability", outcome.probability)]
             named += [(f"outcome {k}: mean time", outcome.mean_time)]
         named += [(f"time: quantile {level}", each) for level, each in self.quantiles.items()]
+        named += [(e.quantity, e) for e in leaves_of(list(self.sensitivities.values()))]
         rows = [(name, *e.in_digits(), e.method, e.status, e.advice or "") for name, e in named]
         return [("", "value", "95% interval", "method", "status", ""), *rows]
 
@@ -233,6 +264,11 @@ class Result:
             for tag, row in zip(["th"] + ["td"] * (len(rows) - 1), rows, strict=True)
         )
         return "<table>" + "".join(f"<tr>{row}</tr>" for row in cells) + "</table>"
+
+
+def leaves_of(nested: Any) -> list[Any]:
+    """What lists within lists hold, in order."""
+    return [x for each in nested for x in leaves_of(each)] if isinstance(nested, list) else [nested]
 
 
 def _strict(value: Any) -> Any:

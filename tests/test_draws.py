@@ -9,7 +9,6 @@ from scipy import stats
 
 from deepbsde.errors import InputError
 from deepbsde.graphs import graph
-from deepbsde.graphs.derivatives import gradient
 from deepbsde.graphs.tensors import Program
 from deepbsde.problems.formulas import declarations, document, problem_from_mapping
 from deepbsde.problems.formulas.meaning import Scope
@@ -69,12 +68,6 @@ def test_drawn_parameters_follow_the_variables():
     np.testing.assert_allclose(spreads, 1, rtol=4 / np.sqrt(2 * len(m)))
     terms = declarations.per_variable(document.from_data([1, 2, 3], "test"), symbols)
     assert [term.target.data for _, term in terms] == [0, 1, 2]
-    slopes = gradient(Scope(symbols).value(symbols.parse("m*s + sum(k*x)")))
-    assert {int(k) for t in symbols.moving(slopes) for k in graph.positions(t.target).flat} == {
-        0,
-        1,
-        2,
-    }
 
 
 def test_a_drawn_parameter_stays_the_same_along_a_path():

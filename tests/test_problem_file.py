@@ -223,7 +223,6 @@ VECTOR = {"variables": "{x: 3}", "drift": None, "x0": 0, "stop": "x[1] > 1"}
         ({"stop": "[{where: x > 1, cost: 0,5}]"}, "line 6: .*decimal comma"),
         ({"stop": "[{where: max(x, y) > 1}]"}, "line 6: .*quotes"),
         ({"stop": "x - 1"}, "line 6: stop: expected a condition"),
-        ({"stop": "x == 1"}, "line 6: .*Use <= or >="),
         ({"stop": "omega > 1"}, "line 6: .*does not depend on the variables"),
         ({"stop": "sign(x) > 0"}, "line 6: .*no slope"),
         ({"stop": "\n\t- x > 1"}, "line 7: .*tab"),

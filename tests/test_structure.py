@@ -18,9 +18,9 @@ LAYERS = [
     {"engines"},
     {"pilot"},
     {"networks", "exploration"},
-    {"rollouts"},
+    {"rollouts", "grids"},
     {"statistics"},
-    {"strategies"},
+    {"strategies", "sensitivities"},
     {"planning"},
     {"training"},
     {"api"},
@@ -97,7 +97,7 @@ def test_no_class_name_stands_twice():
 
 def test_only_the_plan_and_the_strategies_ask_what_kind_a_problem_is():
     question = r"\b(strategies\.regime|is_(rare|open|unseen|logarithm)\b|is_long\(|can_be_rare)"
-    kind = r"isinstance\([^)]*(Event|LongMean|FreeEnergy)"
+    kind = r"isinstance\([^)]*(EventTarget|RareEvent|LongMean|FreeEnergy)"
     asking = {
         file.parts[0] for file, text in sources().items() if re.search(f"{question}|{kind}", text)
     }

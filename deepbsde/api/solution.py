@@ -18,7 +18,7 @@ from deepbsde.errors import InputError, require_integer, require_number
 from deepbsde.integrators.segments import Paths
 from deepbsde.networks.answer import Answer
 from deepbsde.networks.model import GivenZ, Guide, Model, free_energy
-from deepbsde.planning.execution import estimate
+from deepbsde.planning.execution import Answered, estimate
 from deepbsde.problems import callables, checks
 from deepbsde.problems.functions import Function, value_and_gradient
 from deepbsde.problems.problem import Problem
@@ -253,7 +253,22 @@ def evaluated(experiment: Experiment, evaluation: Evaluation | None, y0: float |
     best = {q: recommended([e for e in estimates if e.quantity == q]) for q in quantities}
     with np.errstate(all="ignore"):
         law = vars(summarise(experiment.problem, findings)) | {"plan": answers[0].plan}
+    law["sensitivities"], law["elasticities"] = _shaped(answers[0], best[quantities[0]])
     return Result(experiment.alpha, y0, best["mean"], best.get("free_energy"), estimates, **law)
+
+
+def _shaped(answered: Answered, answer: Estimate) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The derivatives and the elasticities, each in its parameter's shape."""
+    derivatives: dict[str, Any] = {}
+    elasticities: dict[str, Any] = {}
+    for parameter, entries in answered.derivatives:
+        shares = [
+            value * each.value / answer.value if answer.value and each.value is not None else None
+            for value, each in zip(parameter.value.ravel().tolist(), entries, strict=True)
+        ]
+        for found, leaves in ((derivatives, entries), (elasticities, shares)):
+            found[parameter.name] = np.array(leaves, object).reshape(parameter.value.shape).tolist()
+    return derivatives, elasticities
 
 
 def without_training(

@@ -10,6 +10,7 @@ from torch import nn
 from deepbsde.api.solution import Solution, experiment_of, with_model, without_training
 from deepbsde.engines.simulation import Simulation
 from deepbsde.errors import require_integer, require_number
+from deepbsde.networks.model import Model
 from deepbsde.networks.targets import target_from
 from deepbsde.pilot.pilot import run_pilot
 from deepbsde.planning import plan
@@ -62,6 +63,21 @@ def solve(
             return blank
         callbacks = [Narrator()] if progress else []
         fit(learner, make_trainer(max_steps=steps, max_time=limit, callbacks=callbacks))
+        return conclude(blank, learner)
+
+
+def continued(
+    blank: Solution, earlier: Model | None, training: Training, rtol: float | None
+) -> Solution:
+    """Train for `blank`, from the weights of an `earlier` model if it learned the same thing."""
+    with torch.inference_mode(False), torch.enable_grad():
+        if isinstance(learner := prepare(blank, training, rtol), str):
+            return blank
+        if earlier is not None and type(earlier.target) is type(learner.model.target):
+            pairs = list(zip(learner.model.parameters(), earlier.parameters(), strict=False))
+            for new, old in pairs if all(new.shape == old.shape for new, old in pairs) else ():
+                new.data.copy_(old)
+        fit(learner, make_trainer())
         return conclude(blank, learner)
 
 

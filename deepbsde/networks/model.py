@@ -1,5 +1,7 @@
 """V, Z = σᵀ∇V and Γ at given states, from the default network or from a user's."""
 
+import contextlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -11,7 +13,7 @@ from deepbsde import costs
 from deepbsde.integrators.segments import Paths
 from deepbsde.networks.compiled import SLOPES, VALUE, CompiledNetwork
 from deepbsde.networks.targets import FreeEnergyTarget, Target
-from deepbsde.networks.value import ValueNetwork
+from deepbsde.networks.value import ValueNetwork, shaped_for
 from deepbsde.problems.functions import Function, is_timed
 from deepbsde.problems.problem import Problem
 
@@ -57,6 +59,9 @@ class Guide(Protocol):
 
     def second_order(self, reading: Reading, dw: Any, elapsed: Any) -> Any: ...
 
+    def moved(self, problem: Problem) -> "Guide":
+        """This guide for a problem that differs from its own by a little."""
+
 
 @dataclass(frozen=True)
 class GivenZ:
@@ -82,6 +87,9 @@ class GivenZ:
     def second_order(self, reading: Reading, dw: Any, elapsed: Any) -> Any:
         return 0 * elapsed
 
+    def moved(self, problem: Problem) -> Guide:
+        return self
+
 
 def finite(values: np.ndarray) -> np.ndarray:
     """`values`, with 0 for whatever is not finite."""
@@ -98,6 +106,28 @@ def free_energy(cost: np.ndarray, alpha: float) -> float:
     if not alpha:
         return float(cost.mean())
     return float(cost.min() - np.log1p(np.expm1(-alpha * (cost - cost.min())).mean()) / alpha)
+
+
+@torch.no_grad()
+def jump_gains(
+    problem: Problem,
+    target: Target,
+    value_at: Callable[[Paths], np.ndarray],
+    paths: Paths,
+    value: np.ndarray,
+    landings: np.ndarray,
+) -> np.ndarray:
+    """`Guide.gains`, for a guide whose V inside the stops' boundaries is `value_at`."""
+    (n, kinds, dim), risk = landings.shape, target.risk
+    x = problem.wrapped(landings.reshape(-1, dim))
+    later = value_at(after := Paths.start(x, np.arange(len(x)), paths.time.repeat(kinds)))
+    states = torch.from_numpy(after.x), torch.from_numpy(after.time)
+    stop = problem.stop_at(*states)
+    for i in stop[stop >= 0].unique().tolist():
+        cost = target.costs(problem)[i](*(each[stop == i] for each in states))
+        later[(stop == i).numpy()] = target.terminal_value(cost).clamp(max=1e300).numpy()
+    gains = finite(later.reshape(n, kinds) - value[:, None])
+    return gains.clip(-_STRONGEST_TILT / risk, _STRONGEST_TILT / risk) if risk else gains
 
 
 class UserNetwork(nn.Module):
@@ -134,6 +164,24 @@ class Model(nn.Module):
     @property
     def work(self) -> float:
         return costs.network_reading(self.problem.dim, bool(self.compiled))
+
+    def moved(self, problem: Problem) -> "Model":
+        """The same weights between the boundaries of `problem`, if they fit there."""
+        known, found = problem.compiled.get("moved", (None, None))
+        if known is self or problem.compiled is self.problem.compiled:
+            return found if known is self else self
+        network = self.network
+        if isinstance(network, ValueNetwork):
+            weights = network.state_dict()
+            with contextlib.suppress(RuntimeError):
+                rebuilt = shaped_for(weights, problem, self.target, *network.shape)
+                rebuilt.load_state_dict(weights)
+                network = rebuilt.to(self.anchor.device)
+        problem.compiled["moved"] = (
+            self,
+            Model(problem, network, self.target).to(self.anchor.device),
+        )
+        return problem.compiled["moved"][1]
 
     def tensor(self, array: np.ndarray) -> Tensor:
         return torch.from_numpy(array).to(self.anchor.device)
@@ -172,24 +220,13 @@ class Model(nn.Module):
             value[beyond] = self.target.far_value
         return Reading(value, finite(z), gamma)
 
-    @torch.no_grad()
     def gains(self, paths: Paths, value: np.ndarray, landings: np.ndarray) -> np.ndarray:
-        problem, (n, kinds, dim) = self.problem, landings.shape
-        x = problem.wrapped(landings.reshape(-1, dim))
-        after = Paths.start(x, np.arange(len(x)), paths.time.repeat(kinds))
-        later = self.value(after)
-        later[np.flatnonzero(self.is_beyond_range(after))] = self.target.far_value
-        states = torch.from_numpy(after.x), torch.from_numpy(after.time)
-        stop = problem.stop_at(*states)
-        for i in stop[stop >= 0].unique().tolist():
-            cost = self.target.costs(problem)[i](*(each[stop == i] for each in states))
-            later[(stop == i).numpy()] = self.target.terminal_value(cost).clamp(max=1e300).numpy()
-        gains = finite(later.reshape(n, kinds) - value[:, None])
-        return (
-            gains.clip(-_STRONGEST_TILT / self.risk, _STRONGEST_TILT / self.risk)
-            if self.risk
-            else gains
-        )
+        def value_at(after: Paths) -> np.ndarray:
+            later = self.value(after)
+            later[np.flatnonzero(self.is_beyond_range(after))] = self.target.far_value
+            return later
+
+        return jump_gains(self.problem, self.target, value_at, paths, value, landings)
 
     def learn(self, paths: Paths, *, z_too: bool = False) -> Reading:
         """A reading in tensors, whose V and Γ, or Z too, are differentiable in the weights."""

@@ -27,8 +27,8 @@ _FLOOR = 1e-12
 _HIGHEST_FLOOR, _HIGHEST_AT_A_JUMP = 1e-4, 1e-6
 # States are visited in proportion to this power of their Λ.
 VISITED_POWER = 1 / 3
-# Survivors recede if their levels grow by this factor over the last 15/16 of the pilot.
-_RECEDING, _LEAST_FAR = 3.0, 400.0
+# Survivors recede if their levels grow by this factor while their steps grow by the next.
+_RECEDING, _A_WHILE, _LEAST_FAR = 3.0, 16, 400.0
 # Paths that can escape teach a network out to this many of a coordinate's deviations.
 _RANGE = 3.0
 # The pilot drops a path whose log Λ has fallen by the first. If that ends more than a share of
@@ -109,6 +109,8 @@ class _Run:
         self.units = scales.units(problem, self.alive)
         # The steps taken, and the median level of the paths that were still running then.
         self.levels: list[tuple[int, float]] = []
+        # The same with a low and a high quantile.
+        self.ranges: list[tuple[int, float, float]] = []
 
     def finished(self) -> Pilot:
         problem, taken, next_look, work = self.problem, 0, 0, 0.0
@@ -156,6 +158,7 @@ class _Run:
         going &= (self.log_factor[alive.number] > -_FADED) | bool(self.problem.horizon)
         self.alive = segment.end[going]
         if going.any():
+            self.ranges.append((taken, *np.quantile(segment.farthest[going], [0.05, 0.95])))
             self.levels.append((taken, float(np.median(segment.farthest[going]))))
 
     def _scales_so_far(self) -> Scales:
@@ -182,11 +185,19 @@ class _Run:
         if not len(self.alive):
             return None
         taken, last = self.levels[-1]
-        early = next(level for steps, level in self.levels if 16 * steps >= taken)
+        early = next(level for steps, level in self.levels if _A_WHILE * steps >= taken)
         # Steps cannot outgrow the time between jumps, so such paths recede slowly.
         least = _RECEDING**2 if self.problem.jumps else _LEAST_FAR
+        if self._is_swept_away(taken):
+            self.stop[self.stop == RUNNING] = len(self.problem.levels)
+            return max(early, min(last, least), _RECEDING)
         is_receding = last > _RECEDING * early and last > least
         return max(early, least) if is_receding else None
+
+    def _is_swept_away(self, taken: int) -> bool:
+        """Whether nearly all survivors are further out than nearly any was a while ago."""
+        earlier = next(high for steps, _, high in self.ranges if _A_WHILE * steps >= taken)
+        return bool(self.problem.jumps) and self.ranges[-1][1] > max(earlier, _RECEDING / 2)
 
     def _fade(self) -> float:
         """Count the paths that have faded as gone, and say from where on later ones may be."""

@@ -2,15 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from deepbsde.errors import InputError
 from deepbsde.pilot.pilot import run_pilot
+from deepbsde.planning.derivatives import Derivatives
 from deepbsde.planning.plan import Ranking, choose, require_method
-from deepbsde.results import Estimate, Evaluation, Plan
+from deepbsde.problems.parameters import Parameter, chosen
+from deepbsde.results import Estimate, Evaluation, Plan, recommended
 from deepbsde.statistics import sequential
+from deepbsde.statistics.blocks import Clock
 from deepbsde.statistics.sequential import Finding, Sampler
 from deepbsde.statistics.verdicts import Request
 from deepbsde.strategies.experiment import Experiment
@@ -20,6 +24,8 @@ from deepbsde.threads import serial_torch
 
 # A method that is there for comparison gets a quarter of these seconds of modelled work.
 _COMPARISON_SECONDS = 2.0
+# By default the mean beside a free energy gets these seconds, or half of what that one took.
+_SIDE_SECONDS = 12.0
 # A check on the winner gets this share of its work, or these seconds of it.
 _CHECK_SHARE, _LEAST_CHECK = 0.15, 0.5
 
@@ -30,6 +36,8 @@ class Answered:
 
     plan: Plan
     findings: list[Finding]
+    # For each parameter that was asked for, the derivative in each of its entries.
+    derivatives: list[tuple[Parameter, list[Estimate]]] = field(default_factory=list)
 
 
 def estimate(
@@ -39,24 +47,45 @@ def estimate(
 
     With `compare`, the other methods that apply get a short run too.
     """
+    parameters = chosen(experiment.problem, evaluation.sensitivities)
     if (at_start := experiment.problem.cost_at_start()) is not None:
+        if parameters:
+            raise InputError(
+                "evaluate.sensitivities: x0 is on or beyond a boundary. Move it inside."
+            )
         return [_on_boundary(quantity, at_start) for quantity in quantities]
     with serial_torch(), np.errstate(all="ignore"):
-        questions, answers = questions_for(experiment, quantities, evaluation), []
-        for done, question in enumerate(questions, 1):
-            question.begin()
-            ranking = choose(question)
-            if experiment.announce:
-                experiment.announce(ranking.plan)
-            left = question.share * done - (questions[0].clock.elapsed() - question.clock.elapsed())
-            answers.append(Answered(ranking.plan, _run(question, ranking, left, compare)))
+        (first, *others), clock = questions_for(experiment, quantities, evaluation), Clock()
+        seconds = first.share * len(quantities)
+        ranking = _announced(first)
+        findings = _run(first, ranking, seconds / (1 + bool(others or parameters)), compare)
+        answers, spent = [Answered(ranking.plan, findings)], clock.elapsed()
+        for question in others:
+            # A side result must not hold up the answer.
+            question.share = min(question.share, evaluation.max_seconds or _SIDE_SECONDS)
+            ranked = _announced(question)
+            left = min(seconds - spent, evaluation.max_seconds or max(_SIDE_SECONDS, spent / 2))
+            answers.append(Answered(ranked.plan, _run(question, ranked, left, compare)))
+        if parameters:
+            best = recommended([finding.estimate for finding in findings])
+            found = Derivatives(first, ranking, best).of(parameters, seconds - clock.elapsed())
+            answers[0].derivatives.extend((each, found[each.name]) for each in parameters)
     return answers
+
+
+def _announced(question: Question) -> Ranking:
+    question.begin()
+    ranking = choose(question)
+    if question.experiment.announce:
+        question.experiment.announce(ranking.plan)
+    return ranking
 
 
 def questions_for(
     experiment: Experiment, quantities: Sequence[str], evaluation: Evaluation
 ) -> list[Question]:
     """A question for each quantity. It refuses a method that serves none of them."""
+    chosen(experiment.problem, evaluation.sensitivities)
     pilot = run_pilot(experiment.problem, experiment.simulation, experiment.seed)
     seconds = evaluation.max_seconds or default_seconds(experiment.problem, pilot)
     share = seconds / len(quantities)

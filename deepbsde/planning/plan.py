@@ -6,12 +6,14 @@ from dataclasses import dataclass
 from deepbsde.errors import InputError
 from deepbsde.networks.targets import Target
 from deepbsde.pilot.pilot import Pilot
+from deepbsde.problems.problem import Problem
 from deepbsde.results import USUAL_SECONDS, Evaluation, Plan
 from deepbsde.strategies.basins.strategy import SeveralBasins
 from deepbsde.strategies.branching import Branching
 from deepbsde.strategies.control_variate import ControlVariate
-from deepbsde.strategies.ensemble import Ensemble
+from deepbsde.strategies.ensemble import WeightedEnsemble
 from deepbsde.strategies.experiment import Experiment
+from deepbsde.strategies.grid import Grid, fits_a_grid
 from deepbsde.strategies.importance_sampling import ImportanceSampling
 from deepbsde.strategies.long_mean.strategy import OneBasin
 from deepbsde.strategies.newton import Newton
@@ -22,12 +24,14 @@ from deepbsde.strategies.strategy import Candidate, Question, Strategy, Wishes
 STRATEGIES: list[Strategy] = [
     Newton(),
     SeveralBasins(),
+    Grid(fallback=False),
     OneBasin(),
     Branching(),
     ImportanceSampling(),
     ControlVariate(),
+    Grid(fallback=True),
     Plain(),
-    Ensemble(),
+    WeightedEnsemble(),
 ]
 
 
@@ -59,6 +63,11 @@ def lesson(
     question = Question(experiment, pilot, "mean", Evaluation(rtol), USUAL_SECONDS)
     targets = (strategy.target(question, wishes) for strategy in STRATEGIES)
     return Lesson(begun or next(filter(None, targets)), question.rtol)
+
+
+def has_own_guide(problem: Problem) -> bool:
+    """Whether a strategy guides its paths well with no network."""
+    return fits_a_grid(problem)
 
 
 def choose(question: Question) -> Ranking:
@@ -113,5 +122,5 @@ def require_method(questions: list[Question]) -> None:
         raise InputError(
             f"evaluate.method={method} does not apply here. cv gives the mean, unless it is a "
             "rare event; is needs alpha > 0 or a rare event; both need a trained run. A driver "
-            "needs newton."
+            "needs newton. grid needs one or two coordinates and no dates."
         )

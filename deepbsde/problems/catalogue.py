@@ -200,7 +200,8 @@ def rebuild(recipe: Mapping[str, Any]) -> Problem:
         return built_in(recipe["name"], **recipe["keys"])
     text, name, keys = recipe["text"], recipe["file"], _plain(recipe["keys"])
     overrides = column_files.with_columns(text, name, keys, recipe.get("tables", {}))
-    problem = formulas.problem_from_text(text, name=name, overrides=overrides)
+    changes = recipe.get("changes")
+    problem = formulas.problem_from_text(text, name=name, overrides=overrides, changes=changes)
     problem.recipe = {**recipe, "keys": keys}
     return problem
 

@@ -4,7 +4,7 @@ import copy
 import functools
 import itertools
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -99,7 +99,7 @@ class Problem:
         names: Sequence[str] | None = None,
         driver: Function | None = None,
     ) -> None:
-        self._given = {key: value for key, value in locals().items() if key not in ("self", "x0")}
+        self.given = {key: value for key, value in locals().items() if key not in ("self", "x0")}
         start = as_start(x0)
         # `x0` is the start, or a typical one if `start` is random.
         self.start = start if isinstance(start, Start) else None
@@ -107,8 +107,11 @@ class Problem:
         self.x0: np.ndarray = starts[0]
         self.dim = len(self.x0)
         self.periods = checks.as_periods(wrap, self.dim)
-        # Plain data from which `recipes.rebuild` makes this problem again, where there is any.
+        # Plain data from which `catalogue.rebuild` makes this problem again, where there is any.
         self.recipe: dict[str, Any] | None = None
+        # The numbers that have names, and the function and arguments that made it from them.
+        self.parameters: dict[str, np.ndarray] = {}
+        self.maker: tuple[Callable[..., Problem], dict[str, Any]] | None = None
         self.names = checks.as_names(names, self.dim)
         # The coordinates after these are drawn parameters and records, which users do not place.
         self.visible = self.dim
@@ -119,7 +122,7 @@ class Problem:
 
     def _read(self, obstacles: dict[str, str]) -> None:
         """Check and trace the functions that were given."""
-        given, x0 = self._given, self.x0
+        given, x0 = self.given, self.x0
         self._tracer = tracer = Tracer(torch.from_numpy(x0).repeat(8, 1), obstacles)
         # Copies of a problem share this, and with it their compiled code.
         self.compiled: dict[Any, Any] = _Cache()
@@ -187,7 +190,7 @@ class Problem:
         return self._tracer(callables.differentiable(key, level, self.x0))
 
     def _read_motion(self) -> Motion:
-        given, x0, tracer = self._given, self.x0, self._tracer
+        given, x0, tracer = self.given, self.x0, self._tracer
         calculus = require_choice("calculus", given["calculus"], ("ito", "stratonovich"))
         keys = [key for key in ("sigma", "eps", "diffusivity") if given[key] is not None]
         if len(keys) > 1 or not (keys or self.jumps):

@@ -103,7 +103,8 @@ class _CycleForest(Forest):
         self, branches: Branches, resting: np.ndarray, reading: Reading | None, spot_check: bool
     ) -> tuple[Segment, np.ndarray]:
         arguments = (branches.paths, self.key, MOST_STEPS, self.steering.duration)
-        segment = self.engine.advance(*arguments, reading and reading.z, spot_check=spot_check)
+        u = None if reading is None else reading.z
+        segment = self.engine.advance(*arguments, u, spot_check=spot_check)
         return segment, segment.elapsed * 0
 
 

@@ -25,7 +25,7 @@ _OUTLASTS = 5.0
 
 
 @dataclass(frozen=True)
-class Search:
+class Scouted:
     """The walkers that `ended`, and states of those that linger, with the chance of doing so."""
 
     spreading: Spreading
@@ -36,7 +36,7 @@ class Search:
 
 def search(
     problem: Problem, pilot: Pilot, simulation: Simulation, seed: int, risk: float
-) -> Search:
+) -> Scouted:
     known, found = problem.compiled.get(("search", risk), (None, None))
     if known is not pilot:
         rough, key = (
@@ -49,7 +49,7 @@ def search(
         ended, left = _spread(
             rough.build(problem, scheme.within(spreading.lag)), key, spreading, risk
         )
-        found = _released(engine, key, pilot, Search(spreading, ended), left)
+        found = _released(engine, key, pilot, Scouted(spreading, ended), left)
         problem.compiled["search", risk] = pilot, found
     return found
 
@@ -64,7 +64,7 @@ def _spread(engine: Engine, key: int, spreading: Spreading, risk: float) -> tupl
     return Walkers.join(ended), walkers[segment.stop == RUNNING]
 
 
-def _released(engine: Engine, key: int, pilot: Pilot, found: Search, left: Walkers) -> Search:
+def _released(engine: Engine, key: int, pilot: Pilot, found: Scouted, left: Walkers) -> Scouted:
     """Let an even sample of the walkers that are `left` run on."""
     if not len(left) or engine.problem.horizon or pilot.scales.growth:
         return found

@@ -17,6 +17,7 @@ from deepbsde.exploration.markov_model import MarkovModel
 from deepbsde.integrators.segments import BLOWN_UP, RUNNING, Paths, Rows, Segment
 from deepbsde.networks.model import Guide, Reading, finite
 from deepbsde.problems.drivers import Quadratic
+from deepbsde.problems.problem import Problem
 from deepbsde.rollouts.single import Limit, Outcomes, capped, tilted, work
 
 _WINDOW, _MOST_CHILDREN = (1 / 3, 2.5), 16
@@ -44,6 +45,9 @@ class Steering:
     duration: float
     turning: float = 1.0
     is_bounded: bool = True
+
+    def moved(self, problem: Problem) -> "Steering":
+        return replace(self, guide=self.guide and self.guide.moved(problem))
 
     def read(self, paths: Paths) -> tuple[np.ndarray, np.ndarray, Reading | None]:
         """log ψ, which may be NaN; which paths rest; and the guide's reading, if it steers."""

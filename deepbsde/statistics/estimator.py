@@ -69,6 +69,14 @@ class Estimator(ABC):
         """The quantity, as a rising function of the samples' mean."""
         return mean
 
+    def size(self, value: float) -> float:
+        """What the accuracy of an answer with this value is relative to."""
+        return abs(value)
+
+    def moved(self, engine: Engine) -> Self:
+        """This estimator for the problem of `engine`, which differs from its own by a little."""
+        return self
+
     def weights(self, paths: Outcomes) -> np.ndarray:
         """The terms whose spread decides whether the estimate can be trusted."""
         return self.raw(paths)
@@ -100,15 +108,18 @@ class Estimator(ABC):
     def fitted(self, paths: Outcomes) -> Self:
         """With the reference and β fitted to `paths`, for use on other paths."""
         centred = self.centred(paths)
-        raw, columns = centred.raw(paths), np.stack(self.martingales(paths), axis=1)
-        sizes = columns.std(axis=0)
-        if not (np.isfinite(raw).all() and np.isfinite(sizes).all() and sizes.any()):
-            return centred
-        sizes[sizes == 0] = 1.0
-        beta = (
-            np.linalg.lstsq((columns - columns.mean(axis=0)) / sizes, raw - raw.mean())[0] / sizes
-        )
-        return replace(centred, beta=tuple(beta.tolist()))
+        beta = regression(centred.raw(paths), np.stack(self.martingales(paths), axis=1))
+        return replace(centred, beta=beta) if beta else centred
+
+
+def regression(samples: np.ndarray, columns: np.ndarray) -> tuple[float, ...]:
+    """The multiples of the `columns` that take most variance out of `samples`, if there are any."""
+    sizes = columns.std(axis=0)
+    if not (np.isfinite(samples).all() and np.isfinite(sizes).all() and sizes.any()):
+        return ()
+    sizes[sizes == 0] = 1.0
+    scaled = (columns - columns.mean(axis=0)) / sizes
+    return tuple((np.linalg.lstsq(scaled, samples - samples.mean())[0] / sizes).tolist())
 
 
 def even_blocks(paths: int, size: int) -> int:

@@ -1,5 +1,6 @@
 """Running moments and the upper tail of a sample, in bounded memory."""
 
+import copy
 import math
 
 import numpy as np
@@ -27,6 +28,12 @@ class Moments:
         both = np.concatenate([self._extremes, np.abs(values)])
         dropped = max(0, len(both) - _KEPT_EXTREMES)
         self._extremes = np.partition(both, dropped)[dropped:]
+
+    def about(self, mean: float) -> "Moments":
+        """The same values, all shifted so that they have this mean."""
+        shifted = copy.copy(self)
+        shifted._origin += mean - self.mean
+        return shifted
 
     def _central(self) -> tuple[np.float64, np.float64, np.float64]:
         m, s2, s3, s4 = self._sums / self.count

@@ -8,7 +8,7 @@ import numpy as np
 Means = Mapping[str, np.ndarray]
 
 
-class Columns:
+class ReplicaSums:
     """Named arrays with a row for each of some independent replicas, kept in one matrix."""
 
     def __init__(self, shapes: Mapping[str, tuple[int, ...]]) -> None:

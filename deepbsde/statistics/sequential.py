@@ -96,6 +96,12 @@ class Sampler:
         if journal is not None:
             journal.restore(self.name, self)
 
+    def turn_to(self, request: Request, tuned: Tuned) -> None:
+        """Make another estimate from the same paths, of which it may run more."""
+        self.request, self.tuned, self.estimator = request, tuned, tuned.estimator
+        for tally in self.tallies.values():
+            tally.estimator = tuned.estimator
+
     def _first_count(self) -> int:
         count = first_round(self.tuned, self.request.seconds)
         return min(count, self.request.paths or count)
@@ -280,7 +286,7 @@ def _rungs_worth_it(reading: Comparison, tol: float, reach: float) -> int:
 
 def _paths_needed(reading: Comparison, tol: float, doubt: str | None) -> float:
     interval, tally, count = reading.interval, reading.main, reading.main.count
-    if doubt or not tol > 0:
+    if doubt or not tol > 0 or math.isnan(interval.half_width):
         return count if not doubt and interval.half_width == 0 else math.inf
     # The slack covers the curvature of the map from the samples' mean to the answer.
     if interval.half_width <= 0.99 * tol:

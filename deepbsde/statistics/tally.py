@@ -43,9 +43,10 @@ class Tally:
         self.escaped = self.returned = self.stakes = self.squared_stakes = 0.0
         self.faded = 0.0
 
-    def add(self, paths: Outcomes, *, checked: bool = False) -> None:
+    def add(self, paths: Outcomes, *, checked: bool = False) -> np.ndarray:
+        """Take in some paths, and return their samples."""
         estimator = self.estimator
-        self.samples.add(estimator.samples(paths))
+        self.samples.add(samples := estimator.samples(paths))
         self.weights.add(estimator.weights(paths))
         self.endings.add(paths, estimator.path_weights(paths))
         self.plain_squares += float(estimator.plain_square(paths, self.samples.mean).sum())
@@ -59,6 +60,7 @@ class Tally:
             self.returned += float(stakes[paths.farthest > math.sqrt(self.far)].sum())
             self.stakes += float(stakes.sum())
             self.squared_stakes += float(np.square(stakes).sum())
+        return samples
 
     def count_steps(self, paths: Outcomes, checked: bool) -> None:
         self.steps += float(paths.steps.sum())

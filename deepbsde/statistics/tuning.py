@@ -43,7 +43,7 @@ def tolerance(estimator: Estimator, mean: float, rtol: float) -> float:
     value = estimator.answer(mean)
     nudge = 1e-6 * max(abs(mean), abs(value) if estimator.quantity != "mean" else 0.0)
     slope = (value - estimator.answer(mean - nudge)) / nudge if nudge else 1.0
-    return rtol * abs(value) / slope if 0 < slope < math.inf else 0.0
+    return rtol * estimator.size(value) / slope if 0 < slope < math.inf else 0.0
 
 
 def tune(

@@ -75,7 +75,7 @@ def judged(
     if request.paths and tally.count < request.paths:
         advice = f"Time ran out after {tally.count} paths. Raise evaluate.max_seconds."
         return replace(estimate, status="budget", advice=advice)
-    if estimate.half_width <= request.rtol * abs(value) or request.rtol == math.inf:
+    if estimate.half_width <= request.rtol * estimator.size(value) or request.rtol == math.inf:
         return estimate
     if (tally.remainder or 0.0) > interval.noise / 2:
         cure = (

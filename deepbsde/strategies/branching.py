@@ -41,6 +41,9 @@ class Trees(RareEvent):
     def work(self, engine: Engine, steps: float, segments: float) -> float:
         return tree_work(engine, self.steering, steps, segments)
 
+    def moved(self, engine: Engine) -> Self:
+        return replace(self, steering=self.steering.moved(engine.problem))
+
     def with_segments(self, factor: float) -> Self:
         old = self.steering
         scaled = replace(old, duration=old.duration * factor, turning=old.turning * factor)
@@ -76,7 +79,8 @@ class Branching(Strategy):
         return {"branching", "is"} if knows_event(question) else {"branching"}
 
     def candidates(self, question: Question, rivals: Sequence[Candidate]) -> list[Candidate]:
-        if (markov := question.explored()) is None:
+        is_served = any(rival.total_work < question.patience for rival in rivals)
+        if is_served or (markov := question.explored()) is None:
             return []
         found = []
         if "is" in self.methods(question):

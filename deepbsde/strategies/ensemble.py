@@ -112,7 +112,7 @@ def _free_energy_of(ended: Walkers, alpha: float) -> float:
     return free_energy(ended.cost - np.log(ended.weight * len(ended)) / alpha, alpha)
 
 
-class Ensemble(Strategy):
+class WeightedEnsemble(Strategy):
     name = "a weighted ensemble"
 
     def _is_searched(self, question: Question) -> bool:

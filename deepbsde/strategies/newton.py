@@ -1,7 +1,7 @@
 """Any driver: one Newton step from the network, with its remainder in the interval."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -43,6 +43,8 @@ class NewtonStep(Estimator):
     span: float
     steps: int
     remainder: Remainder
+    # The key and the limit with which the remainder is measured.
+    measuring: tuple[int, Limit]
 
     # Its paths follow the control ∂F/∂Z, so they say nothing of where plain ones end.
     is_weighted = has_endings = False
@@ -62,6 +64,11 @@ class NewtonStep(Estimator):
 
     def blocks(self, engine: Engine, paths: int) -> int:
         return 1 if paths < 1024 else super().blocks(engine, max(paths, 4096))
+
+    def moved(self, engine: Engine) -> Self:
+        model, (key, limit) = self.model.moved(engine.problem), self.measuring
+        found = measure_remainder(engine, key, model, self.refresh(engine), _STATES, limit)
+        return replace(self, model=model, remainder=found)
 
     def tally(self, problem: Problem, far: float) -> Tally:
         return NewtonTally(self, problem)
@@ -108,7 +115,13 @@ class Newton(Strategy):
         engine, limit = question.engine(scheme), Limit(most_work=question.patience)
         remainder = measure_remainder(engine, question.key, model, refresh, _STATES, limit)
         estimator = NewtonStep(
-            "mean", "newton", model=model, span=span, steps=steps, remainder=remainder
+            "mean",
+            "newton",
+            model=model,
+            span=span,
+            steps=steps,
+            remainder=remainder,
+            measuring=(question.key, limit),
         )
         tuned = question.tuned(scheme, estimator, least_paths(question.rtol) // 4, 1e-4)
         return [question.candidate(self, tuned, scheme, "the problem has a driver")]

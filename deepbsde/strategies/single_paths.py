@@ -46,6 +46,9 @@ class SinglePaths(Estimator):
     def with_segments(self, factor: float) -> Self | None:
         return replace(self, refresh=self.refresh.scaled(factor)) if self.refresh else None
 
+    def moved(self, engine: Engine) -> Self:
+        return replace(self, guide=self.guide and self.guide.moved(engine.problem))
+
     def guessed_work(self, question: Question) -> float:
         """The work of a path, as far as the pilot tells it."""
         pilot, refresh, segments = question.pilot, self.refresh, 0.0

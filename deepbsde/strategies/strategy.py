@@ -12,7 +12,7 @@ from deepbsde.integrators.scheme import LOOSEST, Scheme
 from deepbsde.networks.targets import Target
 from deepbsde.pilot.pilot import Pilot
 from deepbsde.results import USUAL_SECONDS, Evaluation
-from deepbsde.rollouts.search import Search, search
+from deepbsde.rollouts.search import Scouted, search
 from deepbsde.statistics.blocks import Clock
 from deepbsde.statistics.estimator import Estimator
 from deepbsde.statistics.sequential import GRACE, Finding
@@ -108,7 +108,7 @@ class Question:
         self.say("exploring")
         return explore(self.problem, self.pilot, self.experiment.simulation, self.experiment.seed)
 
-    def searched(self) -> Search:
+    def searched(self) -> Scouted:
         experiment = self.experiment
         return search(self.problem, self.pilot, experiment.simulation, experiment.seed, self.alpha)
 

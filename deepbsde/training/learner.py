@@ -82,8 +82,8 @@ class Learner(lightning.LightningModule):
             size = self.model.target.unit(y0, sampling.size)
             # What an evaluation would still cost, in steps of training.
             ahead = seen.path_work * seen.error * (WIDTH_IN_STDERRS / (sampling.rtol * size)) ** 2
-            ahead = min(ahead, 1e300) if seen.is_enough else math.inf
-            if schedule.close_cycle(seen.error, y0, size, ahead / self.loss.step_work(self.model)):
+            ahead /= self.loss.step_work(self.model)
+            if schedule.close_cycle(seen.error, y0, size, ahead, seen.is_enough):
                 self.best_weights = copy.deepcopy(self.state_dict())
             self.trainer.should_stop |= schedule.finished
         elif (step - schedule.start) % max(

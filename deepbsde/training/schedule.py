@@ -40,15 +40,19 @@ class Schedule:
         warm_up = min(1.0, (done + 1) / (_WARM_UP + length / 50))
         return warm_up * min(1.0, max(0.0, 1 - done / length) / 0.8) ** 1.5
 
-    def close_cycle(self, error: float, y0: float, size: float, ahead: float = math.inf) -> bool:
+    def close_cycle(
+        self, error: float, y0: float, size: float, ahead: float = math.inf, is_enough: bool = True
+    ) -> bool:
         """Record a cycle's mean squared residual, and return whether to keep its weights.
 
         `ahead` is the work of an evaluation with these weights, counted in training steps.
+        Unless they are `is_enough` for the accuracy, no number of paths would reach it.
         """
         moving = not abs(y0 - self.last_y0) <= _SHIFT * size
         stalled = error * _GAIN > self.best and not moving and self.cycles + 1 >= _LEAST_CYCLES
-        stalled = stalled and ahead < math.inf
+        stalled = stalled and is_enough
         enough = _SAVED_SHARE * ahead / costs.THREAD_GAIN < 2 * self.length and error < size**2
+        enough = enough and is_enough
         is_best = error <= _GAIN * self.best or self.best > size**2
         keep = is_best or error < _SETBACK * self.best
         self.start, self.length, self.cycles = self.end, 2 * self.length, self.cycles + 1

@@ -1,9 +1,11 @@
 """Assemble a `Problem` from the keys of a problem file."""
 
+import contextlib
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 
 from deepbsde.errors import InputError
@@ -36,7 +38,11 @@ _ROUNDING = 1e-10
 
 
 def problem_from_text(
-    text: str, *, name: str = "problem file", overrides: Mapping[str, Any] | None = None
+    text: str,
+    *,
+    name: str = "problem file",
+    overrides: Mapping[str, Any] | None = None,
+    changes: Mapping[str, Any] | None = None,
 ) -> Problem:
     """Read the YAML of a problem file.
 
@@ -45,11 +51,12 @@ def problem_from_text(
         name: What error messages call the file.
         overrides: New values for parameters, `x0`, `eps`, `sigma` or `horizon`, with flat keys
             such as "parameters.omega" or nested ones.
+        changes: Further overrides, which are laid over those.
 
     Raises:
         InputError: For any fault in the text, with its line, key and cause.
     """
-    return _problem(document.from_yaml(clean(text, name), name), overrides or {})
+    return _problem(document.from_yaml(clean(text, name), name), overrides or {}, changes or {})
 
 
 def problem_from_mapping(
@@ -59,13 +66,14 @@ def problem_from_mapping(
     return _problem(document.from_data(data, name), overrides or {})
 
 
-def _problem(root: Entry, overrides: Mapping[str, Any]) -> Problem:
+def _problem(root: Entry, *layers: Mapping[str, Any]) -> Problem:
     fields = root.fields(_KEYS, required=("variables",))
     given = fields.get("parameters")
     parameters = {}
     if given is not None and not given.is_null:
         parameters = dict(given.mapping("names and values, as in {omega: 2}"))
-    override(fields, parameters, overrides, root.origin)
+    for overrides in layers:
+        override(fields, parameters, overrides, root.origin)
     symbols = declarations.declare(fields["variables"], parameters)
     for key in _OPTIONAL:
         if key in fields and fields[key].is_null and fields[key].value not in symbols.declared:
@@ -134,8 +142,17 @@ def _problem(root: Entry, overrides: Mapping[str, Any]) -> Problem:
         for v in symbols.variables.values()
         for k in range(v.size)
     ] + symbols.hidden
-    problem.visible = symbols.visible
+    problem.visible, problem.parameters = symbols.visible, _numbers(fields, symbols, problem)
     return problem
+
+
+def _numbers(fields: dict[str, Entry], symbols: Symbols, problem: Problem) -> dict[str, Any]:
+    """Each constant that an override can change, by the key of that override."""
+    found = {"horizon": np.array(problem.horizon)} if problem.horizon else {}
+    for key in fields.keys() & {"eps", "sigma"}:
+        with contextlib.suppress(InputError):
+            found[key] = declarations.array(fields[key], symbols)
+    return found | {f"parameters.{name}": value for name, value in symbols.parameters.items()}
 
 
 def _positive(entry: Entry, symbols: Symbols) -> float:

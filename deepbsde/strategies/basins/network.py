@@ -10,7 +10,7 @@ from deepbsde.exploration.chain import BasinChain, absorbed
 from deepbsde.problems.problem import Problem
 from deepbsde.statistics.estimator import Estimator
 from deepbsde.statistics.moments import Moments
-from deepbsde.statistics.ratios import Columns, Means
+from deepbsde.statistics.ratios import Means, ReplicaSums
 from deepbsde.statistics.tally import Tally
 
 # The exits of each basin that matters must count as those of this many replicas.
@@ -109,17 +109,18 @@ class CycleTally(Tally):
         self.chain, self.matter = chain, matter
         origins, stops = len(chain) + 1, len(problem.levels)
         shapes: dict[str, tuple[int, ...]] = dict.fromkeys(("trees", "costs", "times"), (origins,))
-        self.replicas = Columns(
+        self.replicas = ReplicaSums(
             shapes | {"ends": (origins, len(chain) + stops), "stop_times": (stops,)}
         )
 
-    def add(self, paths: Any, *, checked: bool = False) -> None:
+    def add(self, paths: Any, *, checked: bool = False) -> np.ndarray:
         self.replicas.add(**vars(paths))
         self.samples, self.weights = Moments(), Moments()
         samples = np.nan_to_num(self.linearised(BasinNetwork.total))
         self.samples.add(samples)
         self.weights.add(samples)
         self.count_steps(paths, checked)
+        return samples[-len(paths) :]
 
     def linearised(self, function: Any) -> np.ndarray:
         return self.replicas.linearised(lambda means: function(BasinNetwork(means, self.chain)))

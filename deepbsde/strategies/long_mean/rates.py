@@ -12,7 +12,7 @@ from deepbsde.problems.problem import Problem
 from deepbsde.rollouts.basin_runs import Launching
 from deepbsde.statistics.estimator import Estimator
 from deepbsde.statistics.moments import Moments
-from deepbsde.statistics.ratios import Columns
+from deepbsde.statistics.ratios import ReplicaSums
 from deepbsde.statistics.tally import Tally
 
 # Two rates differ if they are this many standard errors apart.
@@ -59,16 +59,17 @@ class RateTally(Tally):
         shapes |= dict.fromkeys(("cost", "survival", "detour_cost", "detour_time", "is_back"), ())
         shapes |= dict.fromkeys(("costs", "times", "exits"), (4,))
         shapes |= dict.fromkeys(("exits_by_stop", "early", "early_time"), (len(problem.levels),))
-        self.runs = Columns(shapes)
+        self.runs = ReplicaSums(shapes)
 
-    def add(self, paths: Any, *, checked: bool = False) -> None:
+    def add(self, paths: Any, *, checked: bool = False) -> np.ndarray:
         early = paths.early[:, None] == np.arange(len(self.problem.levels))
         found = {"survival": paths.early == RUNNING, "early_time": early * paths.time[:, None]}
         self.runs.add(**vars(paths) | found | {"early": early})
         self.samples, self.weights = Moments(), Moments()
-        self.samples.add(np.nan_to_num(self.linearised(MeanRun.total)))
+        self.samples.add(samples := np.nan_to_num(self.linearised(MeanRun.total)))
         self.weights.add(self.runs["exits"].sum(axis=1))
         self.count_steps(paths, checked)
+        return samples[-len(paths) :]
 
     def linearised(self, function: Callable[[MeanRun], float]) -> np.ndarray:
         unit = math.exp(self.launching.level)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -58,6 +59,9 @@ class LongMean(Estimator):
 
     def work(self, engine: Engine, steps: float, segments: float) -> float:
         return tree_work(engine, self.steering, steps, segments)
+
+    def moved(self, engine: Engine) -> Self:
+        return replace(self, steering=self.steering.moved(engine.problem))
 
     def blocks(self, engine: Engine, paths: int) -> int:
         size = max(16, 32768 // self.launching.trees)

@@ -1,0 +1,138 @@
+"""In one or two dimensions a coarse grid stands in for the network, with no training."""
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from deepbsde.networks.model import free_energy
+from deepbsde.networks.targets import FreeEnergyTarget, LongMeanTarget, RareEventTarget, Target
+from deepbsde.problems.problem import Problem
+from deepbsde.statistics.interval import WIDTH_IN_STDERRS
+from deepbsde.statistics.sequential import Finding
+from deepbsde.strategies import regime
+from deepbsde.strategies.branching import Branching
+from deepbsde.strategies.control_variate import ControlVariate
+from deepbsde.strategies.importance_sampling import ImportanceSampling
+from deepbsde.strategies.long_mean.strategy import OneBasin
+from deepbsde.strategies.plain import Mean
+from deepbsde.strategies.strategy import Candidate, Question, Strategy
+
+_MOST_DIMENSIONS, _MOST_SOURCES = 2, 4
+# Seconds of modelled work that another way must need before a grid is worth trying, by dimension.
+_WORTH_A_GRID = {1: 0.15, 2: 1.0}
+
+
+def fits_a_grid(problem: Problem) -> bool:
+    is_small = problem.dim <= _MOST_DIMENSIONS and problem.noise.sources <= _MOST_SOURCES
+    has_memory = bool(problem.extremes) or any(each is not None for each in problem.dates)
+    return is_small and not has_memory and problem.functional.driver is None
+
+
+class Grid(Strategy):
+    """It hands its V to the strategies that would use a network's.
+
+    As a `fallback` it serves where a network was trained, and comes after the strategies that use
+    that one. A long mean's network only follows a Markov model, so there the grid goes first.
+    """
+
+    name = "paths that a coarse grid guides"
+
+    def __init__(self, *, fallback: bool) -> None:
+        self.fallback = fallback
+
+    def methods(self, question: Question) -> set[str]:
+        evaluation = question.evaluation
+        is_wanted = evaluation.method == "grid" or (evaluation.grid and not evaluation.paths)
+        is_turn = self.fallback == (question.guide is not None and not OneBasin().methods(question))
+        return {"grid"} if is_wanted and is_turn and fits_a_grid(question.problem) else set()
+
+    def _guided(self, question: Question) -> Question | None:
+        """The question with the grid as its guide, unless the grid's equation has no solution."""
+        # These import scipy, which most runs can do without.
+        from deepbsde.grids.axes import space_axes, time_axis
+        from deepbsde.grids.guide import GridGuide
+        from deepbsde.grids.solver import Equation
+
+        problem, pilot, alpha = question.problem, question.pilot, question.alpha
+        target: Target = FreeEnergyTarget(alpha)
+        # The running cost is no part of the terminal value that is to stay near 1.
+        shift = 0.0 if problem.has_running_cost or not alpha else free_energy(pilot.cost, alpha)
+        equation, beyond = Equation(alpha, shift), None
+        if regime.is_rare(problem, pilot):
+            target, equation = RareEventTarget(alpha), Equation()
+        elif OneBasin().methods(question):
+            if (markov := question.explored()) is None or not markov.is_metastable:
+                return None
+            rim = markov.rim(markov.read(pilot.survivors(4096, np.random.default_rng(0)))[0])
+            equation = Equation(killing=lambda at: markov.alpha * (markov.read(at)[0] <= rim))
+            target, beyond = LongMeanTarget(0.0, markov.mean), markov.states.x
+        question.say("solving a coarse grid")
+        guided = copy.copy(question)
+        try:
+            axes, times = space_axes(problem, pilot, beyond), time_axis(problem, pilot)
+            guided.guide = GridGuide(problem, target, equation, axes, times)
+        except (np.linalg.LinAlgError, RuntimeError):
+            return None
+        return guided
+
+    def candidates(self, question: Question, rivals: Sequence[Candidate]) -> list[Candidate]:
+        dim, is_asked = question.problem.dim, question.evaluation.method == "grid"
+        least = min([rival.total_work for rival in rivals] + [_plain_work(question)])
+        # Cycles in several basins have their own guide.
+        is_served = least < _WORTH_A_GRID[dim] or (bool(rivals) and not self.fallback)
+        if (is_served and not is_asked) or (guided := self._guided(question)) is None:
+            return []
+        if OneBasin().methods(question):
+            found = OneBasin().candidates(guided, ())
+            return [
+                replace(each, reason=f"{each.reason}, and a grid shows the way") for each in found
+            ]
+        found = []
+        for strategy in [Branching()] * (dim > 1) + [ImportanceSampling(), ControlVariate()]:
+            if strategy.methods(guided):
+                found += strategy.candidates(guided, tuple(found))
+        return [self._adopted(each) for each in found]
+
+    def _adopted(self, candidate: Candidate) -> Candidate:
+        estimator = candidate.tuned.estimator
+        if getattr(estimator, "guide", None) is None:
+            return replace(candidate, strategy=self)
+        use = (
+            "steers them toward what counts"
+            if estimator.controlled
+            else "cancels much of their noise"
+        )
+        tuned = replace(candidate.tuned, estimator=replace(estimator, method="grid"))
+        return replace(candidate, strategy=self, tuned=tuned, reason=f"its V {use}")
+
+    def audited(
+        self,
+        question: Question,
+        winner: Candidate,
+        found: Finding,
+        check: Finding,
+        sample: Callable[[Candidate], Finding],
+    ) -> Finding:
+        guided = self._guided(question) if winner.strategy is self else None
+        return Branching().audited(guided, winner, found, check, sample) if guided else found
+
+
+def _plain_work(question: Question) -> float:
+    """What plain paths would take, by the pilot's."""
+    cost = question.pilot.cost
+    if question.alpha:
+        weights = np.exp(-question.alpha * (cost - cost.min()))
+        spread = weights.std() / weights.mean() / question.alpha
+    else:
+        spread = cost.std()
+    if regime.is_rare(question.problem, question.pilot) or regime.is_long(
+        question.problem, question.pilot
+    ):
+        return math.inf
+    paths = (
+        WIDTH_IN_STDERRS * spread / (question.rtol * abs(free_energy(cost, question.alpha)))
+    ) ** 2
+    return float(np.nan_to_num(paths * Mean("mean", "mc").guessed_work(question)))
