@@ -20,10 +20,12 @@ def on_files(files, config):
 
 def on_page_markdown(markdown, **_):
     markdown = re.sub(r"\]\(((?:\.\./)*)\.\./(problems/\w+)\.yaml\)", r"](\1\2.md)", markdown)
-    # Browsers draw MathML themselves, so an equation needs no script.
-    return re.sub(
-        r"^\$\$\n(.*?)\n\$\$$",
-        lambda found: f'<div class="equation">{convert(found[1], display="block")}</div>',
-        markdown,
-        flags=re.DOTALL | re.MULTILINE,
-    )
+    return re.sub(r"^\$\$\n(.*?)\n\$\$$", _equation, markdown, flags=re.DOTALL | re.MULTILINE)
+
+
+def _equation(found):
+    """Browsers draw MathML themselves, so an equation needs no script."""
+    mathml = convert(found[1], display="block")
+    # The bars of |x| would be spaced like those of a condition.
+    mathml = mathml.replace(">&#x0007C;</mo>", ' lspace="0" rspace="0">|</mo>')
+    return f'<div class="equation">{mathml}</div>'
