@@ -69,7 +69,9 @@ nav:
       - method/branching.md
       - method/long-means.md
       - method/ensemble.md
+      - method/grid.md
       - method/newton.md
+      - method/sensitivities.md
       - method/limits.md
       - glossary.md
       - bibliography.md
