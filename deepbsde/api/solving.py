@@ -97,6 +97,8 @@ def prepare(
         begun = checkpoint and target_from(checkpoint["learner"]["target"])
         wishes = Wishes(training.rare, training.unsteered)
         lesson = plan.lesson(experiment_of(blank), pilot, wishes, rtol, begun or None)
+        if isinstance(lesson, str):
+            return lesson
         if not pilot.stopped and not lesson.target.risk:
             return (
                 f"None of {len(pilot.stop)} pilot paths stopped, and exploring found no slow way "

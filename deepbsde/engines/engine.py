@@ -21,7 +21,9 @@ UNUSED = -3
 
 @dataclass(frozen=True)
 class Orders(Rows):
-    """What an engine is given for each path. `u` and `tilt` have no columns without control."""
+    """What an engine is given for each path. `u`, `tilt` and `draws` have no columns without
+    control.
+    """
 
     x: np.ndarray
     time: np.ndarray
@@ -32,6 +34,21 @@ class Orders(Rows):
     duration: np.ndarray
     tilt: np.ndarray
     most_jumps: np.ndarray
+    draws: np.ndarray
+
+
+@dataclass(frozen=True)
+class Tilt:
+    """A control of jumps: `factors` (n, kinds) on their rates, for a segment of `most_jumps`.
+
+    If the first jump is to be sized by `draws` that were picked with a preference, the logarithm
+    of that preference is its `price`.
+    """
+
+    factors: np.ndarray
+    most_jumps: float = 1.0
+    draws: np.ndarray | None = None
+    price: np.ndarray | float = 0.0
 
 
 @dataclass(frozen=True)
@@ -50,13 +67,14 @@ class Ends(Rows):
     farthest: np.ndarray
     jumps: np.ndarray
     log_weight: np.ndarray
+    jump_count: np.ndarray
 
     @classmethod
     def empty(cls, n: int, widths: dict[str, int]) -> "Ends":
         time, trial, elapsed, surprises, farthest = np.empty((5, n))
         x, integrals = np.empty((n, widths["x"])), np.empty((n, widths["integrals"]))
         dw = np.empty((n, widths["dw"]), np.float32)
-        jumps = np.empty((n, widths["jumps"])), np.zeros(n)
+        jumps = np.empty((n, widths["jumps"])), np.zeros(n), np.zeros(n)
         steps, stop = np.empty(n, np.int64), np.full(n, UNUSED, np.int64)
         return cls(x, time, steps, trial, elapsed, integrals, dw, stop, surprises, farthest, *jumps)
 
@@ -66,7 +84,7 @@ def widths(problem: Problem) -> dict[str, int]:
     integrals, sources = len(problem.functional.integrands), problem.noise.sources
     sizes = {"x": problem.dim, "dw": sources, "u": sources}
     sizes |= dict.fromkeys(("tilt", "jumps"), len(problem.jumps))
-    return sizes | {"integrals": integrals, "last_rates": integrals}
+    return sizes | {"draws": problem.jumps.draws, "integrals": integrals, "last_rates": integrals}
 
 
 class Engine(ABC):
@@ -105,7 +123,7 @@ class Engine(ABC):
         duration: float | np.ndarray = math.inf,
         u: np.ndarray | None = None,
         *,
-        tilt: np.ndarray | None = None,
+        tilt: Tilt | None = None,
         until_jump: bool = False,
         rounds: int = 1,
         spot_check: bool = False,
@@ -116,21 +134,27 @@ class Engine(ABC):
         exp(−u·ΔW − ½|u|² Δt) is exact for the discrete chain. A path's noise depends only on
         `key`, its number and its step count.
 
-        Under control, `tilt` (n, kinds) multiplies the rates of jumps. With `until_jump` a segment
+        Under control, `tilt` steers the jumps. With `until_jump` a segment
         ends at its first jump, whose size `landings` knows beforehand.
         An engine may return up to `rounds` segments of each path, path by path and in order.
         With `spot_check`, each step is checked for surprises, which leaves the paths as they are.
         """
         n, rotation = len(paths), self.frame.rotation
         u = np.zeros((n, 0), np.float32) if u is None else np.ascontiguousarray(u, np.float32)
-        tilt = np.ones((n, len(self.problem.jumps) * bool(u.size))) if tilt is None else tilt
+        if tilt is None:
+            factors = np.ones((n, len(self.problem.jumps) * bool(u.size)))
+            tilt = Tilt(factors, 1.0 if until_jump else np.inf)
+        draws = tilt.draws
+        if draws is None:
+            draws = self.draws(paths, key) if u.size else np.zeros((n, 0))
         orders = Orders(
             _rotate(paths.x, rotation),
             **{k: np.ascontiguousarray(column) for k, column in vars(paths).items() if k != "x"},
             u=_rotate(u, rotation if u.size else None),
             duration=np.full(n, duration, np.float64),
-            tilt=np.ascontiguousarray(tilt, float),
-            most_jumps=np.full(n, 1.0 if until_jump else np.inf),
+            tilt=np.ascontiguousarray(tilt.factors, float),
+            most_jumps=np.full(n, tilt.most_jumps),
+            draws=np.ascontiguousarray(draws),
         )
         ends = self._run(orders, key, int(min(steps, 2**62)), rounds, spot_check)
         rows = None
@@ -150,7 +174,7 @@ class Engine(ABC):
             later = np.flatnonzero(rows % rounds)
             paths[later] = end[later - 1]
         terminal_cost = self.problem.terminal_cost(x, ends.time, ends.stop)
-        log_weight = ends.log_weight
+        log_weight = ends.log_weight - tilt.price * (ends.jump_count > 0)
         if u.size:
             u = u if rows is None else u[rows // rounds]
             along, square = (np.einsum("ij,ij->i", u, v).astype(float) for v in (dw, u))
@@ -158,13 +182,16 @@ class Engine(ABC):
         sums = (ends.elapsed, *worth, terminal_cost, dw, ends.jumps, log_weight)
         return Segment(paths, end, *sums, ends.stop, ends.surprises, ends.farthest)
 
+    def draws(self, paths: Paths, key: int) -> np.ndarray:
+        """The standard normals that will size each path's next jump."""
+        if not (count := self.problem.jumps.draws):
+            return np.zeros((len(paths), 0))
+        return normals.normals(key, paths.number, paths.steps, count, normals.Use.JUMP_SIZE)
+
     @torch.no_grad()
-    def landings(self, paths: Paths, key: int) -> np.ndarray:
+    def landings(self, paths: Paths, key: int, draws: np.ndarray | None = None) -> np.ndarray:
         """Where a jump of each kind would take each path now, (n, kinds, dim)."""
-        jumps, draws = self.problem.jumps, np.zeros((len(paths), 0))
-        if jumps.draws:
-            counters = key, paths.number, paths.steps
-            draws = normals.normals(*counters, jumps.draws, normals.Use.JUMP_SIZE)
+        jumps, draws = self.problem.jumps, self.draws(paths, key) if draws is None else draws
         x, t = torch.from_numpy(paths.x), torch.from_numpy(paths.time)
         return (x[:, None] + jumps.increments(x, t, torch.from_numpy(draws))).numpy()
 

@@ -98,6 +98,7 @@ class _Kernel:
         self.parts, self.sizes = parts, widths(parts.problem)
         self.sizes["u"] *= controlled
         self.sizes["tilt"] *= controlled
+        self.sizes["draws"] *= controlled
         # Without jumps, their fields take no room and no time.
         if not parts.problem.jumps:
             self.sizes |= dict.fromkeys((*_JUMP_SUMS, "most_jumps"), 0)

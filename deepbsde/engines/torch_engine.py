@@ -67,10 +67,11 @@ class TorchEngine(Engine):
         zero, dw, sums = (
             self._tensor(np.zeros(a.shape)) for a in (ends.time, ends.dw, ends.integrals)
         )
-        u, tilt = (self._tensor(a) if a.size else None for a in (orders.u, orders.tilt))
+        controls = (orders.u, orders.tilt, orders.draws)
+        u, tilt, draws = (self._tensor(a) if a.size else None for a in controls)
         jumps = (self._tensor(orders.most_jumps), zero, self._tensor(np.zeros(ends.jumps.shape)))
         fields = (x, time, trial, u, duration, zero, sums, dw, zero, sums, zero, zero)
-        state: Any = State(*fields, tilt, *jumps, zero, zero)
+        state: Any = State(*fields, tilt, *jumps, zero, zero, draws)
         rows, busy = np.arange(len(orders)), np.ones(len(orders), bool)
         for taken in range(most + 1):
             arrival = step.arrive(state)

@@ -15,7 +15,7 @@ _TIMES = {1: 96, 2: 32}
 # The shares of the nodes that are spread evenly, that follow the pilot's steps, and that lie
 # beyond.
 _EVEN, _BY_STEPS, _BEYOND = 0.5, 0.4, 0.1
-_SAMPLES = 4096
+_SAMPLES, _REACH = 4096, 0.5
 
 
 def space_axes(problem: Problem, pilot: Pilot, beyond: np.ndarray | None) -> list[np.ndarray]:
@@ -32,7 +32,10 @@ def space_axes(problem: Problem, pilot: Pilot, beyond: np.ndarray | None) -> lis
     ends, axes = ends if beyond is None else np.vstack([ends, beyond]), []
     for k in range(problem.dim):
         low, high = np.quantile(usual[:, k], [0.001, 0.999])
-        low, high = min(low, ends[:, k].min()), max(high, ends[:, k].max())
+        first, last = ends[:, k].min(), ends[:, k].max()
+        # Paths that leave for good go much further than matters.
+        reach = _REACH * (last - first) if problem.can_escape and last > first else np.inf
+        low, high = np.clip(low, first - reach, first), np.clip(high, last, last + reach)
         if k in problem.periods:
             axes.append(np.linspace(*problem.periods[k], count))
         elif (lattice := _lattice(problem, usual, k, low, high, 2 * count)) is not None:

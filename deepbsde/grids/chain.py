@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -95,7 +94,7 @@ class Chain:
     def _toward(self, offsets: Sequence[int]) -> tuple[Move, np.ndarray]:
         """The move to a neighbour or to a stop on the way, and which rows are free to take it."""
         places = list(np.unravel_index(np.arange(self.count), self.shape))
-        is_beyond: Any = np.zeros(self.count, bool)
+        is_beyond: np.ndarray = np.zeros(self.count, bool)
         shift = np.zeros((self.count, len(self.axes)))
         for k, (axis, offset) in enumerate(zip(self.axes, offsets, strict=True)):
             gaps = np.diff(axis)
@@ -105,12 +104,12 @@ class Chain:
                 places[k] %= len(gaps)
             is_beyond |= (places[k] < 0) | (places[k] >= len(axis))
         to, shift = (
-            np.ravel_multi_index(places, self.shape, mode="clip")[self.node],
+            np.take(np.ravel_multi_index(places, self.shape, mode="clip"), self.node),
             shift[self.node],
         )
         rows, is_beyond = np.arange(len(to)) - self.node + to, is_beyond.take(self.node)
         worth = np.zeros(len(to))
-        if len(out := np.flatnonzero(self.is_inside & self.is_stopped[rows] & ~is_beyond)):
+        if len(out := np.flatnonzero(self.is_inside & np.take(self.is_stopped, rows) & ~is_beyond)):
             here, there = self.levels[:, out], self.levels[:, rows[out]]
             shares = np.where(there <= 0, np.nan_to_num(here / (here - there), nan=1.0), np.inf)
             shift[out] *= shares.min(axis=0).clip(_NEAREST, 1)[:, None]

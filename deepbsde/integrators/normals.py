@@ -34,6 +34,7 @@ class Use(enum.IntEnum):
     JUMP_SIZE = 3 << 20
     INTERFACE = 4 << 20
     RECORD = 5 << 20
+    JUMP_CHOICE = 6 << 20
 
 
 class Stream(enum.IntEnum):

@@ -9,6 +9,7 @@ from deepbsde.integrators.arithmetic import Arithmetic, Table, Value
 from deepbsde.integrators.boundary import BoundaryRule, Face
 from deepbsde.integrators.controller import StepController, Surroundings
 from deepbsde.integrators.extremes import with_extremes
+from deepbsde.integrators.normals import Use
 from deepbsde.integrators.scheme import Rule
 from deepbsde.integrators.segments import BAD_RATE, BLOWN_UP, PILED_UP, RUNNING, STUCK
 from deepbsde.integrators.skew import Skew
@@ -64,6 +65,7 @@ class State:
     The rest is for jumps. `tilt` multiplies their rates, at the price `log_weight`, and is None
     without control. The segment ends once `jump_count` is `most_jumps`. `jumps` sums
     `Jumped.martingales`, and `age` counts the steps since the segment's start or the last jump.
+    Under control, the segment's first jump is sized by `draws`.
     """
 
     x: Value
@@ -84,6 +86,7 @@ class State:
     jumps: Value | None
     log_weight: Value
     age: Value
+    draws: Value | None
 
 
 @dataclass(frozen=True)
@@ -292,7 +295,14 @@ class Step:
             # The trapezoid ends before the jump.
             rates_then = [xp.value(f, x, t, inside) for f in parts.functional.integrands]
             state = replace(self._closed(state, rates_then, inside), last_step=0.0 * t)
-        after = parts.thinning.jumped(xp, rates, state.tilt, candidate, x, t, inside, state.age)
+
+        def draws() -> Value:
+            # They are those of an earlier step, so that a guide knows them from the segment's
+            # start.
+            own = xp.normals(self.problem.jumps.draws, Use.JUMP_SIZE, state.age)
+            return own if state.draws is None else xp.where(state.jump_count > 0, own, state.draws)
+
+        after = parts.thinning.jumped(xp, rates, state.tilt, candidate, x, t, inside, draws)
         x, lost = boundary.reflected(xp, at, after.x, t, has_jumped=True)
         assert state.jumps is not None
         return replace(

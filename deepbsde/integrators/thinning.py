@@ -7,6 +7,7 @@ Where nothing that a rate reads moves between jumps, this is Gillespie's method.
 
 import functools
 import operator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -139,13 +140,9 @@ class Thinning:
         x: Value,
         t: Value,
         is_inside: Value,
-        age: Value,
+        draws: Callable[[], Value],
     ) -> Jumped:
-        """Take or turn down the candidate at the step's end (x, t).
-
-        Sizes are drawn with the numbers of the step `age` steps ago, so that a guide can know
-        them from the segment's start on.
-        """
+        """Take or turn down the candidate at the step's end (x, t). `draws` gives it its size."""
         h, kinds, surprises = candidate.h, candidate.kinds, 0.0 * candidate.h
         expected = [rate * h for rate in self._tilted(xp, rates.now, tilt)]
         taken = kinds
@@ -168,7 +165,7 @@ class Thinning:
             # A path that has just reached a stop stays there.
             inputs = {"chosen": xp.stack([xp.where(is_inside, each, 0.0) for each in taken])}
             if self.jumps.draws:
-                inputs["draws"] = xp.normals(self.jumps.draws, Use.JUMP_SIZE, age)
+                inputs["draws"] = draws()
             return x + xp.run(self.change, x, time=t, **inputs)[0]
 
         end = xp.if_any(count > 0, moved, x) if self.moves else xp.keep(moved())

@@ -58,9 +58,15 @@ def lesson(
     wishes: Wishes,
     rtol: float | None,
     begun: Target | None = None,
-) -> Lesson:
-    """The target of the first strategy that applies, unless training on one has `begun`."""
+) -> Lesson | str:
+    """The target that training has `begun` on, or that of the first strategy which applies.
+
+    It may instead be the reason why no network is worth training.
+    """
     question = Question(experiment, pilot, "mean", Evaluation(rtol), USUAL_SECONDS)
+    if begun is None and wishes.rare is None:
+        for reason in filter(None, (strategy.objection(question) for strategy in STRATEGIES)):
+            return reason
     targets = (strategy.target(question, wishes) for strategy in STRATEGIES)
     return Lesson(begun or next(filter(None, targets)), question.rtol)
 

@@ -4,7 +4,6 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from deepbsde.pilot.pilot import Pilot
 from deepbsde.problems.drivers import Quadratic
 from deepbsde.problems.functional import increment
 from deepbsde.problems.problem import Problem
+from deepbsde.rollouts.tilts import SIZES, tilt_for
 from deepbsde.threads import abandoned
 
 # A control moves the noise of the shortest step by at most this many deviations.
@@ -37,9 +37,6 @@ class Refresh:
     @classmethod
     def default(cls, pilot: Pilot, engine: Engine) -> "Refresh":
         duration = pilot.motion_time / 12
-        if engine.problem.jumps.draws and pilot.scales.jump_rate:
-            # The size that a guide foresees adds noise in proportion to a segment's length.
-            duration = min(duration, _JUMPS_IN_A_SEGMENT / pilot.scales.jump_rate)
         if not engine.scheme.is_adaptive:
             return cls(duration, math.ceil(duration / engine.scheme.largest))
         # Short steps beside a stop mean that Z changes quickly there. Beside a wall they do not.
@@ -50,6 +47,10 @@ class Refresh:
     def uncontrolled(cls, pilot: Pilot, engine: Engine) -> "Refresh":
         """Where a stop meets the horizon the cost jumps, and Z changes within a few steps."""
         usual, problem = cls.default(pilot, engine), engine.problem
+        if problem.jumps.draws and pilot.scales.jump_rate:
+            # The size that a guide foresees adds noise in proportion to a segment's length.
+            longest = _JUMPS_IN_A_SEGMENT / pilot.scales.jump_rate
+            usual = cls(min(usual.duration, longest), usual.steps)
         has_jump = problem.horizon and problem.levels and not problem.walls
         return cls(usual.duration, 3) if has_jump and engine.scheme.is_adaptive else usual
 
@@ -141,28 +142,22 @@ def martingale(reading: Reading, segment: Segment) -> np.ndarray:
     return total if reading.gains is None else total + dots(reading.gains, segment.jumps)
 
 
-def tilted(reading: Reading, risk: float) -> dict[str, Any]:
-    """The arguments of `advance` that multiply each rate by ψ(after) / ψ(before)."""
-    if reading.gains is None:
-        return {}
-    return {"tilt": np.exp(-risk * reading.gains), "until_jump": True}
-
-
 def steer(
     engine: Engine,
     paths: Paths,
     key: int,
     refresh: Refresh,
-    reading: Reading,
-    risk: float,
+    guide: Guide,
     spot_check: bool = False,
 ) -> tuple[Segment, Reading]:
     """Advance one segment under u = −risk Z, and return it with the Z that was used."""
+    reading, risk = guide.read(paths), guide.risk
     u, square = capped(engine, Quadratic(risk).control(paths, reading.value, reading.z))
     # A strong control is also one that changes quickly.
     duration = np.minimum(refresh.duration, refresh.steps / 8 / square)
+    tilt = tilt_for(engine, guide, paths, reading.value, key, risk, refresh.steps / 8)
     segment = engine.advance(
-        paths, key, refresh.steps, duration, u, spot_check=spot_check, **tilted(reading, risk)
+        paths, key, refresh.steps, duration, u, tilt=tilt, spot_check=spot_check
     )
     return segment, replace(reading, z=u / -risk)
 
@@ -170,7 +165,8 @@ def steer(
 def work(engine: Engine, guide: Guide | None, steps: float, segments: float) -> float:
     """Rough seconds of one core. A model and not a clock, so that a seed fixes every choice."""
     row = costs.guided_segment(engine.problem.dim, engine.frame.rotation is not None)
-    readings = 1 + len(engine.problem.jumps)
+    jumps = engine.problem.jumps
+    readings = 1 + len(jumps) * (SIZES if jumps.draws and guide and guide.risk else 1)
     return engine.step_work * steps + ((row + guide.work) * readings if guide else 0.0) * segments
 
 
@@ -220,9 +216,7 @@ def roll_out(
                 alive, key, engine.stride(len(alive)), longest, spot_check=spot_check
             )
         elif guide and risk:
-            segment, reading = steer(
-                engine, alive, key, refresh, read(engine, guide, alive, key), risk, spot_check
-            )
+            segment, reading = steer(engine, alive, key, refresh, guide, spot_check)
         else:
             # The last few paths would each pay for a call of their own at every segment.
             done = sums.outcomes.segments[alive.number - numbers.start].max()
@@ -238,7 +232,9 @@ def roll_out(
             )
         steps = int(segment.steps.sum())
         idle = max(1.0, engine.width / len(alive))
-        spent += costs.CALL + work(engine, guide, steps * idle, len(segment))
+        spent += costs.CALL * (1 + 3 * bool(problem.jumps and risk)) + work(
+            engine, guide, steps * idle, len(segment)
+        )
         going = sums.enter(segment, reading, limit.most_segments)
         if engine.scheme.fade < math.inf:
             going[going] = sums.survive(segment.end.number[going], fade, len(problem.levels), rng)

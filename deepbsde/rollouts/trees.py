@@ -18,7 +18,8 @@ from deepbsde.integrators.segments import BLOWN_UP, RUNNING, Paths, Rows, Segmen
 from deepbsde.networks.model import Guide, Reading, finite
 from deepbsde.problems.drivers import Quadratic
 from deepbsde.problems.problem import Problem
-from deepbsde.rollouts.single import Limit, Outcomes, capped, tilted, work
+from deepbsde.rollouts.single import Limit, Outcomes, capped, work
+from deepbsde.rollouts.tilts import tilt_for
 
 _WINDOW, _MOST_CHILDREN = (1 / 3, 2.5), 16
 # The network's log ψ is held within the first distance of the Markov model's. Below the second it
@@ -34,9 +35,9 @@ _CROWDED = 16
 class Steering:
     """How trees grow: by `markov`, and under `share` of the control of `guide`.
 
-    Segments last `duration`, or `turning` / |u|² if that is shorter. Unless `is_bounded`, the
-    guide's own ψ decides the branching, as it should where the Markov model has too few
-    coordinates.
+    Segments last `duration`, or `turning` / |u|² if that is shorter, or `turning` jumps. Unless
+    `is_bounded`, the guide's own ψ decides the branching, as it should where the Markov model has
+    too few coordinates.
     """
 
     markov: MarkovModel
@@ -182,9 +183,9 @@ class Forest:
             return segment, np.zeros(len(segment))
         paths, risk = branches.paths, guide.risk * steering.share
         u, square = capped(engine, Quadratic(risk).control(paths, reading.value, reading.z))
-        if engine.problem.jumps:
-            gains = guide.gains(paths, reading.value, engine.landings(paths, self.key))
-            reading = replace(reading, gains=gains * ~resting[:, None])
+        tilt = tilt_for(
+            engine, guide, paths, reading.value, self.key, risk * ~resting, steering.turning
+        )
         duration = np.minimum(duration, steering.turning / square)
         segment = engine.advance(
             branches.paths,
@@ -193,7 +194,7 @@ class Forest:
             duration,
             u,
             spot_check=spot_check,
-            **tilted(reading, risk),
+            tilt=tilt,
         )
         second_order = np.zeros(len(segment))
         if not guide.target.is_fitted:

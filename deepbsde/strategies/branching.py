@@ -21,6 +21,8 @@ from deepbsde.strategies.strategy import Candidate, Question, Strategy, Wishes
 
 # Trees with a relative variance above this are also tried under less control.
 WELL_STEERED = 10.0
+# A control is learned one jump at a time, so it cannot reach along paths with more than this.
+_MOST_STEERED_JUMPS = 1000
 # Trees without the network overrule it if they are higher by this many standard errors.
 _DISAGREEMENT = 3.5
 # The trees that tune an estimator, and a guess at the work of each.
@@ -69,6 +71,16 @@ class Branching(Strategy):
         if applies and wants_event(question, wishes) and question.explored() is not None:
             return FittedEventTarget(question.experiment.alpha)
         return None
+
+    def objection(self, question: Question) -> str | None:
+        pilot = question.pilot
+        jumps = pilot.scales.jump_rate * pilot.scales.duration
+        if jumps < _MOST_STEERED_JUMPS or not regime.is_unseen(question.problem, pilot):
+            return None
+        return (
+            f"A path makes about {jumps:.0f} jumps, and a control would need the network at each. "
+            "Branching paths are faster without one, so there is nothing to train."
+        )
 
     def methods(self, question: Question) -> set[str]:
         problem, pilot = question.problem, question.pilot

@@ -144,6 +144,10 @@ class Strategy(ABC):
         """What it needs learned, if it is the strategy for this problem."""
         return None
 
+    def objection(self, question: Question) -> str | None:
+        """Why no network is worth training, if it knows that it will answer without one."""
+        return None
+
     def excludes_others(self, question: Question) -> bool:
         """Whether every other strategy would answer another question."""
         return False

@@ -10,7 +10,7 @@ from deepbsde import costs
 from deepbsde.integrators.segments import BLOWN_UP, RUNNING, Paths, Segment
 from deepbsde.networks.model import Model, Reading, dots
 from deepbsde.problems.functional import increment
-from deepbsde.rollouts.single import Limit, Refresh, read, roll_out, steer, work
+from deepbsde.rollouts.single import Limit, Refresh, roll_out, steer, work
 from deepbsde.training.validation import Validation, validate
 from deepbsde.training.walkers import Record, Sampling, place, walk
 
@@ -85,8 +85,7 @@ class SegmentLoss(Loss):
         """Move the walkers on under the model's present control."""
         sampling, engine = self.sampling, self.sampling.engine
         if sampling.controlled:
-            reading = read(engine, model, walkers, key)
-            segment, used = steer(engine, walkers, key, refresh, reading, model.risk)
+            segment, used = steer(engine, walkers, key, refresh, model)
             price, value = dots(used.z, segment.dw) - segment.log_weight / model.risk, used.value
         else:
             segment = engine.advance(walkers, key, refresh.steps, refresh.duration, until_jump=True)

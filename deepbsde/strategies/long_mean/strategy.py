@@ -39,6 +39,8 @@ _OPENING, _CLOSING, _GAP, _LEAST_SETTLING, _MOST_SETTLING = 0.75, 4.75, 4.0, 20.
 _RUNS, _SETTLING_SHARE = 512, 0.1
 # Trees that would take more work than this are compared with plain paths, which get the second.
 _WORTH_A_PROBE, _PROBE_WORK = 30.0, 1.5
+# Reading the guide at every jump is dear, so its factors are first tried for this many.
+_HELD_JUMPS = 8.0
 _BY_STAGES = "Make that basin a stop set, and ask about each stage of the way on its own."
 
 
@@ -134,9 +136,12 @@ def tune_long_mean(
         )
     trials = []
     guide = guide if markov.is_worth_steering else None
-    for share in (1.0, 0.5, 0.0) if guide else (0.0,):
+    tries = [(1.0, 1.0), (0.5, 1.0), (0.0, 1.0)] if guide else [(0.0, 1.0)]
+    if guide and engine.problem.jumps and not engine.problem.jumps.draws:
+        tries.insert(0, (1.0, _HELD_JUMPS))
+    for share, turning in tries:
         is_bounded = markov.is_complete or guide is None
-        steering = Steering(markov, guide, share, bins.lag, is_bounded=is_bounded)
+        steering = Steering(markov, guide, share, bins.lag, turning, is_bounded)
         log_psi = steering.read(settled)[0]
         rim = markov.rim(log_psi)
         level = start_level(steering, settled[~(log_psi > rim)])
