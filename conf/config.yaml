@@ -1,4 +1,4 @@
-# The configuration of `train` and `evaluate`. Types are in deepbsde/cli/schema.py, and
+# The configuration of `train` and `evaluate`. Types are in deepbsde/cli/config/schema.py, and
 # docs/commands.md describes every key.
 defaults:
   - schema

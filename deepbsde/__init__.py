@@ -21,7 +21,14 @@ if TYPE_CHECKING:
     from deepbsde.problems.parameters import with_parameters
     from deepbsde.problems.problem import Problem
     from deepbsde.problems.stops import Horizon, InsideBall, OutsideBall, Stop
-    from deepbsde.reports.plots import plot_control, plot_exits, plot_paths, plot_times, plot_value
+    from deepbsde.reports.plots import (
+        plot_basins,
+        plot_control,
+        plot_exits,
+        plot_paths,
+        plot_times,
+        plot_value,
+    )
     from deepbsde.results import Estimate, Evaluation, Outcome, Result, Survival
     from deepbsde.training.settings import Training
 
@@ -49,6 +56,7 @@ __all__ = [
     "interp",
     "load",
     "load_problem",
+    "plot_basins",
     "plot_control",
     "plot_exits",
     "plot_paths",

@@ -154,6 +154,29 @@ class HJBLinearQuadratic(BuiltIn):
         ).starting_at(as_point("problem.x0", self.x0, self.dim))
 
 
+@dataclass(frozen=True)
+class AllenCahn(BuiltIn):
+    """∂ₜV + eps ΔV + V − V³ = 0, with V = 1 / (2 + 0.4 |x|²) at the horizon.
+
+    The defaults are those of E, Han and Jentzen (2017).
+    """
+
+    dim: int = 100
+    eps: float = 1.0
+    horizon: float = 0.3
+
+    def build(self) -> Problem:
+        return formulas.problem_from_mapping(
+            {
+                "variables": {"x": self.dim},
+                "eps": self.eps,
+                "driver": "V - V^3",
+                "horizon": {"time": self.horizon, "cost": "1/(2 + 0.4*sum(x^2))"},
+                "x0": 0,
+            }
+        ).starting_at(as_point("problem.x0", self.x0, self.dim))
+
+
 BUILT_IN: dict[str, type[BuiltIn]] = {
     "brownian_ball": BrownianBall,
     "ou_ball": OUBall,
@@ -162,6 +185,7 @@ BUILT_IN: dict[str, type[BuiltIn]] = {
     "shell_committor": ShellCommittor,
     "ou_exit_probability": OUExitProbability,
     "hjb_lq": HJBLinearQuadratic,
+    "allen_cahn": AllenCahn,
 }
 
 

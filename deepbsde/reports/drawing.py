@@ -20,11 +20,14 @@ ORANGE, PURPLE, SKY = "#E69F00", "#CC79A7", "#56B4E9"
 GREY, STOP_GREY, WALL_BROWN = "#555555", "#D0D0D0", "#B59F82"
 SERIES = (BLUE, RED, GREEN, ORANGE, PURPLE, SKY)
 METHOD_COLOURS = {"mc": RED, "cv": BLUE, "is": GREEN, "branching": PURPLE}
+METHOD_COLOURS |= {"ensemble": ORANGE, "newton": BLUE}
 METHOD_NAMES = {
     "mc": "Monte Carlo",
     "cv": "control variate",
     "is": "importance sampling",
     "branching": "branching",
+    "ensemble": "weighted ensemble",
+    "newton": "Newton step",
 }
 QUANTITY_NAMES = {"mean": "mean", "free_energy": "free energy"}
 # Positive numbers that span more than this factor get a logarithmic axis.
@@ -42,10 +45,13 @@ def save_figure(figure: Figure, path: Path) -> None:
     write_atomically(path, lambda file: figure.savefig(file, format=path.suffix[1:], **options))
 
 
-def label(axes: Axes, title: str, x: str = "", y: str = "", legend: str = "best") -> None:
+def label(
+    axes: Axes, title: str, x: str = "", y: str = "", legend: str = "best", columns: int = 3
+) -> None:
     """Name a panel, and give it a legend if anything in it has a name.
 
-    `legend` is one of matplotlib's places, of which "best" is slow, or "below" the panel.
+    `legend` is one of matplotlib's places, of which "best" is slow, or "below" the panel, in so
+    many `columns`.
     """
     # With its height given, a title needs no measuring of the ticks.
     axes.set_title(title, fontsize=10, loc="left", y=1.0, parse_math=False)
@@ -58,7 +64,7 @@ def label(axes: Axes, title: str, x: str = "", y: str = "", legend: str = "best"
     place: dict[str, Any] = {"loc": legend}
     if legend == "below":
         place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4.2}
-        place |= {"ncols": 3, "columnspacing": 1.0, "handlelength": 1.6}
+        place |= {"ncols": columns, "columnspacing": 1.0, "handlelength": 1.6}
     for text in axes.legend(fontsize=8, framealpha=0.85, edgecolor="none", **place).get_texts():
         text.set_parse_math(False)
 

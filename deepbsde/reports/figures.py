@@ -10,13 +10,13 @@ from matplotlib.figure import Figure
 
 from deepbsde.api.solution import Solution
 from deepbsde.problems.problem import Problem
-from deepbsde.reports import drawing, landscape, panels, path_panels, time_panel
+from deepbsde.reports import basin_panels, drawing, landscape, panels, path_panels, time_panel
 from deepbsde.reports.drawing import BLUE, GREEN, GREY, RED, floats, label, say, spans_decades
 from deepbsde.reports.ensemble import Ensemble
 from deepbsde.reports.exact import exact_value
-from deepbsde.reports.names import is_sound, quantity_name
+from deepbsde.reports.names import has_choice, is_sound, outcome_names, quantity_name
 from deepbsde.reports.view import View, coordinates
-from deepbsde.results import Estimate, Result
+from deepbsde.results import Basin, Estimate, Result
 
 _CURVE_POINTS = 41
 # Beyond this dimension, two variables that nobody chose say too little.
@@ -25,7 +25,7 @@ _TRAJECTORIES = 5
 # In inches: the figure's width, and the room for a title, and for ticks to a panel's left.
 _WIDTH, _TITLE, _LEFT = 12.0, 0.35, 0.9
 # The height of a row's panels, and of the room below them.
-_CURVES, _ANSWERS, _MAPS = (1.4, 0.55), (2.4, 0.6), (2.8, 0.95)
+_CURVES, _ANSWERS, _MAPS = (1.4, 0.55), (2.3, 1.0), (2.8, 0.95)
 
 
 def run_figure(solution: Solution, result: Result) -> Figure:
@@ -36,7 +36,8 @@ def run_figure(solution: Solution, result: Result) -> Figure:
     answers = list(filter(None, (result.free_energy, result.mean)))
     curves = len(panels.measured_curves(solution.history))
     rows = [(curves, *_CURVES)] * bool(curves)
-    rows += [(len(answers) + 1, *_ANSWERS)]
+    has_outcomes = has_choice(result, problem)
+    rows += [(len(answers) + has_outcomes + 1, *_ANSWERS)]
     rows += [(1 + (solution.y0 is not None) + bool(ensemble.control), *_MAPS)] * mapped
     figure, grid = _in_rows(rows)
     recipe = problem.recipe or {}
@@ -47,11 +48,14 @@ def run_figure(solution: Solution, result: Result) -> Figure:
     if curves:
         panels.draw_history(grid.pop(0), solution.history, ensemble.y0_meaning)
     *estimate_axes, time_axes = grid.pop(0)
+    if has_outcomes:
+        panels.draw_outcomes(estimate_axes.pop(), result.outcomes, outcome_names(problem))
     for axes, best in zip(estimate_axes, answers, strict=True):
         estimates = [e for e in result.estimates if e.quantity == best.quantity] or [best]
         exact = exact_value(problem, result.alpha * (best.quantity == "free_energy"))
         title = quantity_name(problem, best, result.alpha)
-        panels.draw_estimates(axes, estimates, best, exact, title)
+        y0 = None if problem.functional.driver is None else result.y0
+        panels.draw_estimates(axes, estimates, best, exact, title, y0)
     if moves:
         _draw_times(time_axes, ensemble, result)
     else:
@@ -99,6 +103,15 @@ def _draw_maps(row: list[Axes], ensemble: Ensemble) -> None:
     if ensemble.control:
         landscape.draw_control(row[-2], ensemble, view)
     path_panels.draw_paths(row[-1], view, drawn)
+
+
+def basins_figure(basins: Sequence[Basin]) -> Figure:
+    """Where paths wait, and by which routes they get to a stop."""
+    figure = drawing.new_figure(11.5, 4.6)
+    map_axes, route_axes = figure.subplots(1, 2, width_ratios=[2.2, 1])
+    basin_panels.draw_basins(map_axes, basins)
+    basin_panels.draw_routes(route_axes, basins)
+    return figure
 
 
 def profile_figure(starts: np.ndarray, estimates: list[Estimate], solution: Solution) -> Figure:

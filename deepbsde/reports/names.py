@@ -1,11 +1,13 @@
 """What the console and the figures call things, in the user's own words where there are any."""
 
+import math
+
 import numpy as np
 
 from deepbsde.problems.formulas import document
 from deepbsde.problems.functions import Sphere
 from deepbsde.problems.problem import Problem
-from deepbsde.results import Estimate
+from deepbsde.results import Estimate, Result
 
 _COMPARISON = "A short run for comparison"
 
@@ -19,6 +21,30 @@ def is_comparison(estimate: Estimate, best: Estimate) -> bool:
     is_short = (estimate.advice or "").startswith(_COMPARISON)
     is_plain = estimate.method == "mc" and is_sound(best)
     return estimate.method != best.method and (is_short or is_plain)
+
+
+def has_choice(result: Result, problem: Problem) -> bool:
+    """Whether paths can end in more than one way, and the result tells how often they do."""
+    is_known = any(outcome.probability.value is not None for outcome in result.outcomes)
+    return is_known and (len(result.outcomes) > 1 or problem.can_escape)
+
+
+def number(value: float | None, digits: int = 3) -> str:
+    if value is None or math.isnan(value):
+        return "-"
+    return f"{value:.0f}" if 10**digits <= abs(value) < 1e7 else f"{value:.{digits}g}"
+
+
+def in_brief(estimate: Estimate) -> str:
+    """The value and the half-width, and the status only if they cannot be trusted."""
+    if estimate.value is None or estimate.ci95 is None:
+        return "-"
+    text = f"{number(estimate.value, estimate.digits)} ± {estimate.half_width:.2g}"
+    if not estimate.half_width:
+        text = f"{estimate.value:g}"
+    elif not estimate.value:
+        text = f"below {estimate.ci95[1]:.2g}"
+    return text if is_sound(estimate) else f"{text} ({estimate.status})"
 
 
 def shortened(text: str, length: int = 44) -> str:
@@ -35,6 +61,10 @@ def outcome_names(problem: Problem) -> list[str]:
 def quantity_name(problem: Problem, estimate: Estimate, alpha: float) -> str:
     if estimate.quantity == "free_energy":
         return f"Free energy at alpha {alpha:g}"
+    if problem.functional.driver is not None:
+        return "V at the start"
+    if problem.functional.discount is not None:
+        return "Mean discounted cost"
     if problem.functional.is_time:
         return "Mean stopping time"
     costs = problem.functional.payoffs or []

@@ -8,8 +8,8 @@ from matplotlib.ticker import MaxNLocator
 
 from deepbsde.reports import drawing
 from deepbsde.reports.drawing import BLUE, GREY, floats, label, logarithmic, spans_decades
-from deepbsde.reports.names import is_comparison, is_sound
-from deepbsde.results import Estimate
+from deepbsde.reports.names import in_brief, is_comparison, is_sound, shortened
+from deepbsde.results import Estimate, Outcome
 
 CURVES = {
     "loss": "Loss",
@@ -17,6 +17,7 @@ CURVES = {
     "variance_reduction": "Variance reduction",
     "path_length": "Path length",
 }
+_MOST_OUTCOMES = 6
 
 
 def measured_curves(history: list[dict[str, float]]) -> list[str]:
@@ -46,9 +47,14 @@ def draw_history(row: Sequence[Axes], history: list[dict[str, float]], y0: str |
 
 
 def draw_estimates(
-    axes: Axes, estimates: Sequence[Estimate], best: Estimate, exact: float | None, title: str
+    axes: Axes,
+    estimates: Sequence[Estimate],
+    best: Estimate,
+    exact: float | None,
+    title: str,
+    y0: float | None = None,
 ) -> None:
-    """The estimates of one quantity, side by side."""
+    """The estimates of one quantity, side by side, and the network's own `y0` if it is given."""
     names = []
     estimates = [e for e in estimates if is_sound(e) or not is_comparison(e, best)]
     for place, estimate in enumerate(estimates):
@@ -61,9 +67,12 @@ def draw_estimates(
             lines.append(estimate.in_digits()[0] + width)
         status = "for comparison" if aside else estimate.status
         names.append("\n".join(lines + [status] * (status != "ok")))
+    if y0 is not None:
+        axes.plot(len(names), y0, "D", color=GREY, ms=5)
+        names.append(f"network's own Y₀\n{y0:.6g}\nno error bar")
     if exact is not None:
         axes.axhline(exact, color=GREY, linestyle="--", linewidth=1, label=f"exact, {exact:.6g}")
-    values = [exact, *(e.value for e in estimates)]
+    values = [exact, y0, *(e.value for e in estimates)]
     if spans_decades(floats(values)):
         logarithmic(axes.yaxis)
     elif all(value is None for value in values):
@@ -75,3 +84,23 @@ def draw_estimates(
     axes.set_xlim(-0.6, len(names) - 0.4)
     axes.margins(y=0.15)
     label(axes, title, y="value, with 95% interval", legend="upper right")
+
+
+def draw_outcomes(axes: Axes, outcomes: Sequence[Outcome], names: Sequence[str]) -> None:
+    """A bar for the probability of each ending, with its interval, under its name and value."""
+    chances = [outcome.probability for outcome in outcomes]
+    likeliest = sorted(range(len(names)), key=lambda k: -(chances[k].value or 0))[:_MOST_OUTCOMES]
+    for row, k in enumerate(sorted(likeliest)):
+        chance = chances[k]
+        if chance.value is not None:
+            axes.barh(row, chance.value, 0.3, color=BLUE if is_sound(chance) else GREY)
+        if chance.ci95:
+            axes.hlines(row, *chance.ci95, "black", linewidth=1.5)
+        words = f"{shortened(names[k], 24)}: {in_brief(chance)}"
+        axes.text(0.01, row - 0.2, words, fontsize=8, va="bottom", parse_math=False)
+    axes.set(xlim=(0, 1), ylim=(max(len(likeliest), 3) - 0.5, -0.8), yticks=[])
+    axes.set_xticks([0, 0.5, 1])
+    title = "Where paths end" + f": {len(likeliest)} of {len(names)}" * (
+        len(likeliest) < len(names)
+    )
+    label(axes, title, "probability")

@@ -13,7 +13,7 @@ from deepbsde.api.samples import Samples, samples_of
 from deepbsde.api.solution import Solution
 from deepbsde.errors import InputError, require_integer, require_number
 from deepbsde.problems.checks import as_point
-from deepbsde.reports import landscape, path_panels, time_panel
+from deepbsde.reports import basin_panels, landscape, path_panels, time_panel
 from deepbsde.reports.ensemble import Ensemble
 from deepbsde.reports.view import Variables, View, coordinates
 from deepbsde.results import Result
@@ -115,6 +115,16 @@ def plot_times(source: Result | Solution, ax: Axes | None = None) -> Axes:
             time_panel.draw_simulated(ax, ensemble, controlled=True)
     time_panel.finish(ax)
     return _with_legend_in_sight(ax)
+
+
+def plot_basins(result: Result, ax: Axes | None = None) -> Axes:
+    """The basins of `result` in the coordinates that were explored, and the flow between them."""
+    if not isinstance(result, Result) or not result.basins:
+        raise InputError(
+            "This picture needs the Result of evaluate() for a mean that was found from basins"
+        )
+    basin_panels.draw_basins(ax := _axes(ax), result.basins)
+    return ax
 
 
 def _ensemble(solution: Any, wanted: str = "a Solution") -> Ensemble:

@@ -1,6 +1,5 @@
 """Results as tables for the console, and as flat rows for CSV files."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,13 +10,25 @@ from rich.table import Table
 from rich.text import Text
 
 from deepbsde.problems.problem import Problem
-from deepbsde.reports.names import is_comparison, is_sound, outcome_names, quantity_name, shortened
-from deepbsde.results import Estimate, Result
+from deepbsde.reports.names import (
+    has_choice,
+    in_brief,
+    is_comparison,
+    is_sound,
+    number,
+    outcome_names,
+    quantity_name,
+    shortened,
+)
+from deepbsde.reports.routes import routes
+from deepbsde.results import Basin, Estimate, Result
 
 _REDUCTION, _LENGTH = "Variance\nreduction", "Path\nlength"
 _COLOURS = {"ok": "green", "budget": "yellow"}
 # A profile's CSV lists the coordinates of its points up to this dimension.
 _LISTED_COORDINATES = 10
+# The console lists this many coordinates of a basin, rates out of it, and routes.
+_FEW = 3
 
 
 def answer_line(result: Result, problem: Problem) -> str:
@@ -36,14 +47,25 @@ def result_table(result: Result, problem: Problem) -> Group:
         parts += [Text(), _methods_table(estimates, best)]
         advised = (e for e in estimates if e.advice and not is_comparison(e, best))
         advice += [Text(f"{_name(e)}, {e.method}: {e.advice}") for e in advised]
-    y0 = "" if result.y0 is None else f" The network's own Y0 is {result.y0:.6g}."
-    parts += [Text(f"\n* Recommended.{y0}"), *advice]
-    return Group(*parts, *_law_tables(result, problem))
+    parts += [Text(f"\n* Recommended.{_y0_sentence(result)}"), *advice]
+    return Group(*parts, *_law_tables(result, problem), *_basin_tables(result.basins, problem))
+
+
+def _y0_sentence(result: Result) -> str:
+    if result.y0 is None:
+        return ""
+    words, value = f" The network's own Y0 is {result.y0:.6g}", result.mean.value
+    if result.mean.remainder is None or not value:
+        return f"{words}."
+    return f"{words}, {100 * abs(result.y0 / value - 1):.2g}% from the estimate."
 
 
 def _methods_table(estimates: Sequence[Estimate], best: Estimate) -> Table:
     weighted = any(e.effective_sample_size is not None for e in estimates)
-    headers = ["", _name(best), "95% interval", _REDUCTION, _LENGTH, "Time\n(s)"]
+    # Under a driver paths have no length to tell, and the interval has one more part.
+    has_remainder = any(e.remainder is not None for e in estimates)
+    middle = ["Step's\nbias", "Remainder", _REDUCTION] if has_remainder else [_REDUCTION, _LENGTH]
+    headers = ["", "V" if has_remainder else _name(best), "95% interval", *middle, "Time\n(s)"]
     table = _table(*headers, *(["ESS"] if weighted else []), "Status")
     for e in estimates:
         aside = is_comparison(e, best)
@@ -51,11 +73,12 @@ def _methods_table(estimates: Sequence[Estimate], best: Estimate) -> Table:
         hidden = aside and not is_sound(e)
         table.add_row(
             e.method + "*" * (e == best),
-            "-" if hidden else _number(e.value, e.digits),
+            "-" if hidden else number(e.value, e.digits),
             "too few paths" if hidden else e.in_digits()[1],
-            *_brief(e)[1:],
+            *([number(e.bias, 2), number(e.remainder, 2)] if has_remainder else []),
+            *_brief(e)[1 : 2 if has_remainder else 3],
             f"{e.seconds:.1f}",
-            *([_number(e.effective_sample_size)] if weighted else []),
+            *([number(e.effective_sample_size)] if weighted else []),
             "comparison" if aside else _status(e),
             style="bold" if e == best else "dim" if aside else None,
         )
@@ -65,32 +88,40 @@ def _methods_table(estimates: Sequence[Estimate], best: Estimate) -> Table:
 def _law_tables(result: Result, problem: Problem) -> list[Table | Text]:
     """Where paths end and when, as far as any paths have told."""
     parts: list[Table | Text] = []
-    has_choice = len(result.outcomes) > 1 or problem.can_escape
-    if has_choice and any(o.probability.value is not None for o in result.outcomes):
+    if has_choice(result, problem):
         table = _table("Ends at", "Probability", "Mean time")
         for name, o in zip(outcome_names(problem), result.outcomes, strict=True):
-            table.add_row(Text(shortened(name)), _leaf(o.probability), _leaf(o.mean_time))
+            table.add_row(Text(shortened(name)), in_brief(o.probability), in_brief(o.mean_time))
         parts += [Text(), table]
     if any(each.value is not None for each in result.quantiles.values()):
         table = _table("Share stopped", *(_level(float(level)) for level in result.quantiles))
-        table.add_row("by the time", *map(_leaf, result.quantiles.values()))
+        table.add_row("by the time", *map(in_brief, result.quantiles.values()))
         parts += [Text(), table]
     if parts and result.mean.method == "cv":
         parts.append(Text("\nrtol governs the mean alone. A larger evaluate.paths narrows these."))
     return parts
 
 
+def _basin_tables(basins: Sequence[Basin], problem: Problem) -> list[Table | Text]:
+    if not basins:
+        return []
+    names = problem.names[:_FEW] + ["…"] * (problem.dim > _FEW)
+    table = _table("Basin", Text(", ".join(names)), "Dwell time", "Share of\nthe time", "Rates out")
+    for k, basin in enumerate(basins, 1):
+        center = [number(x) for x in basin.center[:_FEW]] + names[_FEW:]
+        rates = {f"to {j}": rate for j, rate in enumerate(basin.rates, 1) if j != k and rate}
+        fastest = sorted(rates, key=lambda goal: -rates[goal])[:_FEW]
+        rates = {goal: rates[goal] for goal in fastest} | {"to a stop": basin.stop_rate}
+        ways = "\n".join(f"{goal}: {rate:.3g}" for goal, rate in rates.items() if rate)
+        share = "-" if basin.share is None else f"{basin.share:.1%}"
+        table.add_row(str(k), ", ".join(center), in_brief(basin.dwell_time), share, ways)
+    found = routes(basins)[:_FEW] if len(basins) > 1 else []
+    lines = "".join(f"\nRoute {route}: {route.share:.0%} of the flow." for route in found)
+    return [Text(), table, *([Text(lines)] if lines else [])]
+
+
 def _level(share: float) -> str:
     return f"{share:.0%}" + " (median)" * (share == 0.5)
-
-
-def _leaf(estimate: Estimate) -> str:
-    if estimate.value is None or estimate.ci95 is None:
-        return "-"
-    text = _brief(estimate)[0] if estimate.half_width else f"{estimate.value:g}"
-    if not estimate.value and estimate.half_width:
-        text = f"below {estimate.ci95[1]:.2g}"
-    return text if is_sound(estimate) else f"{text} ({estimate.status})"
 
 
 def sweep_table(swept: Sequence[dict[str, Any]], results: Sequence[Result | None]) -> Table:
@@ -135,6 +166,7 @@ def estimate_row(estimate: Estimate) -> dict[str, Any]:
             name: getattr(estimate, name)
             for name in (*rest, "paths", "seconds", "method", "status")
         },
+        **({} if estimate.remainder is None else {"remainder": estimate.remainder}),
     }
 
 
@@ -178,7 +210,7 @@ def profile_rows(starts: np.ndarray, estimates: Sequence[Estimate]) -> list[dict
     return rows
 
 
-def _table(first: str, *others: str) -> Table:
+def _table(first: str, *others: str | Text) -> Table:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
     # In a narrow terminal a number is folded, never cut short.
     table.add_column(first, overflow="fold")
@@ -190,9 +222,9 @@ def _table(first: str, *others: str) -> Table:
 def _brief(estimate: Estimate | None) -> list[str]:
     if estimate is None:
         return [""] * 3
-    value = _number(estimate.value, estimate.digits)
+    value = number(estimate.value, estimate.digits)
     value += "" if estimate.ci95 is None else f" ± {estimate.half_width:.2g}"
-    return [value, _number(estimate.variance_reduction), _number(estimate.mean_stopping_time, 4)]
+    return [value, number(estimate.variance_reduction), number(estimate.mean_stopping_time, 4)]
 
 
 def _name(estimate: Estimate) -> str:
@@ -201,9 +233,3 @@ def _name(estimate: Estimate) -> str:
 
 def _status(estimate: Estimate) -> Text:
     return Text(estimate.status, _COLOURS.get(estimate.status, "red"))
-
-
-def _number(value: float | None, digits: int = 3) -> str:
-    if value is None or math.isnan(value):
-        return "-"
-    return f"{value:.0f}" if 10**digits <= abs(value) < 1e7 else f"{value:.{digits}g}"

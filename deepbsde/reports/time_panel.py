@@ -23,7 +23,7 @@ def draw_survival(axes: Axes, result: Result) -> None:
                 before = (time[-1], left, max(left - band, 0.0), min(left + band, 1.0))
                 columns = zip((time, value, low, high), before, strict=True)
                 time, value, low, high = (np.insert(c, -1, b) for c, b in columns)
-        axes.plot(time, value, color=BLUE, linewidth=1, label="uncontrolled, with 95% band")
+        axes.plot(time, value, color=BLUE, linewidth=1, label="uncontrolled, 95% band")
         axes.fill_between(time, low, high, color=BLUE, alpha=0.25, linewidth=0)
     known = {float(p): e.value for p, e in result.quantiles.items() if is_sound(e) and e.value}
     if len(set(known.values())) > 1:
@@ -64,6 +64,5 @@ def finish(axes: Axes) -> None:
         if not fall:
             text = f"no path stopped before t = {time.max():g}"
             axes.text(0.5, 0.5, text, ha="center", color=GREY, transform=axes.transAxes)
-    is_high = bool(curves) and curves[0][1][len(curves[0][1]) // 2 - 1] > 0.75
-    corner = "lower left" if is_high else "upper right"
-    label(axes, "Stopping times", "time", "share of paths still running", legend=corner)
+    # A survival curve can pass through any corner of its panel.
+    label(axes, "Stopping times", "time", "share of paths still running", "below", columns=2)

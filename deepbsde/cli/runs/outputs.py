@@ -20,13 +20,13 @@ from deepbsde.reports import sheets
 from deepbsde.results import Estimate, Result
 
 PROFILE, SAMPLES = "profile.csv", "samples.csv"
-_SUMMARY_FIGURE, _PROFILE_FIGURE = "summary.png", "profile.png"
+_FIGURES = ("summary", "profile", "basins")
 
 
 def write_inputs(checked: CheckedJob) -> None:
     """Record what is asked, and move aside whatever this run would otherwise overwrite."""
     job = checked.job
-    stale = [folders.RESULT, PROFILE, SAMPLES, _SUMMARY_FIGURE, _PROFILE_FIGURE]
+    stale = [folders.RESULT, PROFILE, SAMPLES, *(f"{name}.png" for name in _FIGURES)]
     folders.set_aside(job.folder, *stale, *([SOLUTION_FILE] if checked.training else []))
     # An evaluation that writes into a training run's folder leaves that run's records alone.
     if job.command == "evaluate" and (job.folder / folders.SETTINGS).exists():
@@ -102,15 +102,13 @@ def write_pictures(
     checked: CheckedJob, solution: Solution, result: Result, profile: list[Estimate]
 ) -> None:
     """The figures, and TensorBoard's row of hyperparameters."""
-    job, drawn = checked.job, {}
-    drawn["summary"] = save_figure(
-        job.folder / _SUMMARY_FIGURE, lambda figures: figures.run_figure(solution, result)
-    )
-    if checked.starts is not None:
-        drawn["profile"] = save_figure(
-            job.folder / _PROFILE_FIGURE,
-            lambda figures: figures.profile_figure(checked.starts, profile, solution),
-        )
+    job, starts = checked.job, checked.starts
+    wanted = {"summary": lambda figures: figures.run_figure(solution, result)}
+    if starts is not None:
+        wanted["profile"] = lambda figures: figures.profile_figure(starts, profile, solution)
+    if result.basins:
+        wanted["basins"] = lambda figures: figures.basins_figure(result.basins)
+    drawn = {name: save_figure(job.folder / f"{name}.png", draw) for name, draw in wanted.items()}
     if job.settings["trainer"]["logger"]:
         with _optional("TensorBoard's summary"):
             with startup.importing():

@@ -21,6 +21,8 @@ def run(checked: CheckedJob) -> Result:
     display.say(f"Run folder: {folders.shown(job.folder)}")
     if (result := _known_result(checked)) is not None and outputs.are_complete(checked):
         display.say("This run had finished already. Its result:")
+        if result.plan is not None:
+            display.say(str(result.plan))
         display.show(tables.result_table(result, problem))
         display.say(f"\n{tables.answer_line(result, problem)}")
         return result
