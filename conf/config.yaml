@@ -18,6 +18,7 @@ engine: auto
 integrator: auto
 dt: null
 
+max_seconds: null
 resume: null
 run: null
 checkpoint_seconds: 10

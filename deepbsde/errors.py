@@ -14,7 +14,7 @@ class InputError(DeepBSDEError, ValueError):
 
 
 class DivergenceError(DeepBSDEError, ArithmeticError):
-    """Training left the finite numbers. The message says what to try."""
+    """Training has run away. It recovers by itself, so this no longer ends a run."""
 
 
 def require_number(

@@ -41,7 +41,7 @@ def test_a_run_leaves_its_answer_and_its_network(finished):
     assert agrees(content["mean"], 0.5)
     assert content["free_energy"]["value"] < content["mean"]["value"]
     assert deepbsde.load(finished).y0 == content["y0"]
-    assert torch.load(finished / "checkpoint.pt", weights_only=True)["format"] == 2
+    assert torch.load(finished / "checkpoint.pt", weights_only=True)["format"] == 3
     assert (finished / "summary.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -10,6 +10,7 @@ from matplotlib.text import Text
 
 import deepbsde
 from deepbsde import Estimate, Result
+from deepbsde.api.solution import curves_of
 from deepbsde.problems.formulas import problem_from_mapping
 from deepbsde.reports import ensemble
 from deepbsde.reports.figures import profile_figure, run_figure, sweep_figure
@@ -60,7 +61,8 @@ def test_a_trained_run_in_one_dimension(trained):
     for expected in ("1.01 ± 0.1", "exact, 0.778491", "1000 controlled", "5 controlled paths"):
         assert expected in text
     losses = panel(figure, "Loss").lines[0].get_ydata()
-    assert list(losses) == [row["loss"] for row in trained.history]
+    assert list(losses) == [row["loss"] for row in curves_of(trained)]
+    assert len(losses) == 4 > len(trained.history)
     x, v = panel(figure, "Learned V").lines[0].get_data()
     assert x.min() < -1 < 1 < x.max() and np.isnan(v[abs(x) >= 1]).all()
     np.testing.assert_allclose(v[abs(x) < 1], trained.value(x[abs(x) < 1]))
@@ -81,7 +83,7 @@ def test_the_stopping_times_are_those_of_the_process_and_of_the_control():
     solution = deepbsde.without_training(
         interval(), alpha=1.0, control_variate=lambda x: interval_z(x, 1.0)
     )
-    seen = ensemble.Ensemble(solution)
+    seen = ensemble.PathEnsemble(solution)
     assert_mean(seen.endings(controlled=False).time, 1.0)
     # Under the optimal control the mean length is d(αV)/dα.
     assert_mean(seen.endings(controlled=True).time, np.tanh(np.sqrt(2)) / np.sqrt(2))

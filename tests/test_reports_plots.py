@@ -81,7 +81,7 @@ def test_the_times_of_a_result_are_its_curve_and_band():
 
 
 def test_the_figure_of_a_long_mean_waits_for_no_plain_path(monkeypatch):
-    monkeypatch.delattr(ensemble.Ensemble, "endings")
+    monkeypatch.delattr(ensemble.PathEnsemble, "endings")
     mean = deepbsde.Estimate("mean", "branching", "ok", 5.5e8, ci95=(5.4e8, 5.6e8))
     estimates = [deepbsde.Estimate("mean", "mc", "censored"), mean]
     solution = deepbsde.without_training(deepbsde.built_in("double_well", eps=0.05))

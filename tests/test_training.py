@@ -14,7 +14,7 @@ from known_answers import (
 )
 
 import deepbsde
-from deepbsde import DivergenceError, Evaluation, Training
+from deepbsde import Evaluation, Training
 from deepbsde.training.schedule import Schedule
 
 GRID = np.linspace(-0.9, 0.9, 19)
@@ -117,11 +117,6 @@ def test_training_has_no_units(length, time):
     solution = deepbsde.solve(problem, 1 / time, max_steps=300)
     found = solution.value(GRID * length) / time
     assert relative_error(found, interval_value(GRID, 1.0)) < VALUE_ERROR
-
-
-def test_a_diverging_run_stops_with_advice():
-    with pytest.raises(DivergenceError, match=r"diverged.*Lower training\.learning_rate"):
-        deepbsde.solve(interval(), training=Training(learning_rate=1e6), max_steps=100)
 
 
 def test_training_goes_on_only_while_it_improves():

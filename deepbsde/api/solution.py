@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from deepbsde.api import samples, storage
+from deepbsde.api.notices import warn_of_notices
 from deepbsde.api.samples import Samples
 from deepbsde.api.storage import Learned
 from deepbsde.engines.simulation import Simulation
@@ -62,7 +63,7 @@ class Solution:
     @property
     def history(self) -> list[dict[str, float]]:
         """Rows of step, loss, y0, variance_reduction and path_length from training."""
-        return [] if self._learned is None else self._learned.history
+        return [row for row in curves_of(self) if "path_length" in row]
 
     @overload
     def value(self, points: Tensor, time: ArrayLike | Tensor = 0.0) -> Tensor: ...
@@ -173,6 +174,7 @@ class Solution:
         """The mean and the free energy by every method, the outcomes, and the times' law."""
         if not isinstance(evaluation, Evaluation | None):
             raise InputError(f"evaluation must be as Evaluation(rtol=0.01), got {evaluation!r}")
+        warn_of_notices(experiment_of(self))
         return evaluated(replace(experiment_of(self), progress=progress), evaluation, self.y0)
 
     def sample(
@@ -203,6 +205,7 @@ class Solution:
             require_number(*pair, above=0)
             for pair in (("rtol", rtol), ("max_seconds", max_seconds))
         )
+        warn_of_notices(experiment_of(self, seed))
         return samples.draw(experiment_of(self, seed), count, controlled, *limits)
 
     def profile(
@@ -230,6 +233,7 @@ class Solution:
         storage.save(experiment_of(self), self._learned, Path(folder))
 
     def _estimate(self, quantity: str, evaluation: Evaluation, seed: int | None) -> Estimate:
+        warn_of_notices(experiment_of(self, seed))
         (answered,) = estimate(experiment_of(self, seed), [quantity], evaluation, compare=False)
         return recommended([finding.estimate for finding in answered.findings])
 
@@ -238,6 +242,11 @@ def experiment_of(solution: Solution, seed: int | None = None) -> Experiment:
     """What `solution` runs its paths with. The rest of the package reaches its guide so."""
     seed = solution.seed if seed is None else require_integer("seed", seed, at_least=0)
     return Experiment(solution.problem, solution.alpha, solution._guide, solution.simulation, seed)
+
+
+def curves_of(solution: Solution) -> list[dict[str, float]]:
+    """The `history`, and between its rows those that have only the step, the loss and y0."""
+    return [] if solution._learned is None else solution._learned.history
 
 
 def quantities_of(experiment: Experiment) -> list[str]:

@@ -1,12 +1,14 @@
 """From a problem to a solution."""
 
+import functools
+import time
 import warnings
-from datetime import timedelta
 from typing import Any
 
 import torch
 from torch import nn
 
+from deepbsde.api.notices import warn_of_notices
 from deepbsde.api.solution import Solution, experiment_of, with_model, without_training
 from deepbsde.engines.simulation import Simulation
 from deepbsde.errors import require_integer, require_number
@@ -20,7 +22,7 @@ from deepbsde.threads import serial_torch
 from deepbsde.training.assembly import build_learner
 from deepbsde.training.learner import Learner
 from deepbsde.training.settings import Training
-from deepbsde.training.trainer import Narrator, fit, make_trainer
+from deepbsde.training.trainer import Deadline, Narrator, fit, make_trainer
 
 
 def solve(
@@ -39,30 +41,38 @@ def solve(
     """Learn V = −log E[exp(−αS)] / α, which is E[S] at α = 0, and Z = σᵀ∇V.
 
     It trains in this process alone, also inside a Slurm job, and installs no signal handler.
+    Training that diverges goes back to its best weights and slows down. If that does not help, it
+    ends with those weights and a warning.
 
     Args:
         network: Your own V, trained in place. It maps (n, dim) to (n,), and gets the time as one
             more column if V depends on it. For a rare event it stands for −log E[S].
         max_steps: The training steps. Without it, training ends when more would not pay.
-        max_seconds: Training ends after this long, wherever its schedule is.
-        progress: Whether to print a line every few hundred steps.
+        max_seconds: The time for the whole call. Training shortens its last cycle to fit. Trial
+            paths and exploring are not cut short.
+        progress: Whether to print a line for each cycle, and at least every ten seconds.
         rtol: The accuracy that you will ask for, which decides how much training pays. The
             default is that of `Evaluation`.
     """
+    began = time.monotonic()
     blank = without_training(problem, alpha, seed=seed, simulation=simulation)
     steps = -1 if max_steps is None else require_integer("max_steps", max_steps, at_least=1)
-    limit = None
     if max_seconds is not None:
-        limit = timedelta(seconds=min(require_number("max_seconds", max_seconds, above=0), 1e9))
+        require_number("max_seconds", max_seconds, above=0)
     rtol = None if rtol is None else require_number("rtol", rtol, above=0)
+    warn_of_notices(experiment_of(blank))
     # Training needs gradients, whatever mode the caller is in.
     with torch.inference_mode(False), torch.enable_grad():
         learner = prepare(blank, training or Training(), rtol, network)
         if isinstance(learner, str):
             warnings.warn(learner, stacklevel=2)
             return blank
-        callbacks = [Narrator()] if progress else []
-        fit(learner, make_trainer(max_steps=steps, max_time=limit, callbacks=callbacks))
+        callbacks: list[Any] = [Narrator(functools.partial(print, flush=True))] if progress else []
+        if max_seconds is not None:
+            callbacks.append(Deadline(began + max_seconds - time.monotonic()))
+        fit(learner, make_trainer(max_steps=steps, callbacks=callbacks))
+        if learner.recovery.has_given_up:
+            warnings.warn(learner.news[-1], stacklevel=2)
         return conclude(blank, learner)
 
 

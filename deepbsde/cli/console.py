@@ -33,13 +33,17 @@ class Display:
             disable=quiet or not bars or not self.console.is_terminal,
         )
 
+    @property
+    def has_bar(self) -> bool:
+        return not self._bars.disable
+
     def __enter__(self) -> Self:
-        if not self._bars.disable:
+        if self.has_bar:
             self._bars.start()
         return self
 
     def __exit__(self, *_: object) -> None:
-        if not self._bars.disable:
+        if self.has_bar:
             self._bars.stop()
 
     def say(self, line: str) -> None:

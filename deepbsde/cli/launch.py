@@ -22,6 +22,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from deepbsde.cli import signals
 from deepbsde.cli.config import schema
 from deepbsde.cli.config.checked_job import check_job
 from deepbsde.cli.config.job import Job, make_job, settings_of
@@ -34,8 +35,8 @@ from deepbsde.cli.usage import CONF, CONFIG
 from deepbsde.errors import DeepBSDEError, InputError
 
 
-def launch(command: str, program: str, options: argparse.Namespace) -> int:
-    """Run `command` with the parsed `options`, and return the exit code."""
+def launch(command: str, program: str, options: argparse.Namespace, began: float) -> int:
+    """Run `command`, which `began` on `time.monotonic`, and return the exit code."""
     if process_group.is_worker():
         run_worker()
         return 0
@@ -59,13 +60,15 @@ def launch(command: str, program: str, options: argparse.Namespace) -> int:
         config = app.compose_config(name, overrides, RunMode.MULTIRUN if sweep else RunMode.RUN)
         make = functools.partial(make_job, command, program, defaults=defaults)
         if not sweep:
-            _run_once(app, name, make, config, overrides)
+            _run_once(app, name, make, config, overrides, began)
             return 0
         if process_group.under_torchrun():
             raise InputError(
                 "A sweep cannot run under torchrun: each of its jobs starts its own ranks"
             )
-        return run_sweep(app, name, make, config, overrides)
+        # Its jobs must hear of a Ctrl-C through it, and their summary is worth the wait.
+        with signals.advising(None):
+            return run_sweep(app, name, make, config, overrides)
 
 
 def _extend_search_path(app: Any, first: str | None, last: str | None) -> None:
@@ -118,7 +121,12 @@ def _describe(app: Any, name: str, overrides: list[str], options: argparse.Names
 
 
 def _run_once(
-    app: Any, name: str, make: Callable[..., Job], config: DictConfig, overrides: list[str]
+    app: Any,
+    name: str,
+    make: Callable[..., Job],
+    config: DictConfig,
+    overrides: list[str],
+    began: float,
 ) -> None:
     folder = Path(config.hydra.run.dir).expanduser().absolute()
     job = make(config, overrides, folder, Path.cwd())
@@ -136,7 +144,7 @@ def _run_once(
 
     def task(_: DictConfig) -> None:
         try:
-            stages.run(checked)
+            stages.run(checked, began)
         except (DeepBSDEError, OSError) as error:
             # Raised through Hydra, it would get a second message of Hydra's own.
             failures.append(error)

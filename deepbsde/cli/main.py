@@ -4,6 +4,7 @@ import argparse
 import os
 import shlex
 import sys
+import time
 from importlib import metadata
 from pathlib import Path
 from typing import NoReturn
@@ -45,6 +46,7 @@ def main(argv: list[str] | None = None, script: str | None = None) -> int:
 def run_process(argv: list[str] | None = None, script: str | None = None) -> NoReturn:
     """`main`, for a process that does nothing else."""
     codes = startup.ending_quickly()
+    signals.end_soon_after_ctrl_c()
     codes.append(main(argv, script))
     sys.exit(codes[0])
 
@@ -86,12 +88,13 @@ def _dispatch(command: str, arguments: list[str], program: str) -> int:
     if options.help:
         print(usage.command_help(command, program))
         return 0
+    began = time.monotonic()
     startup.keep_memory()
     # An exception in the middle of torch's import can abort Python.
     with signals.deferred(), startup.importing():
         from deepbsde.cli.launch import launch
     signals.check()
-    return launch(command, program, options)
+    return launch(command, program, options, began)
 
 
 def _python() -> str:

@@ -6,15 +6,20 @@ which. So SIGTERM there only asks for a checkpoint, and that further signal ends
 
 import _thread
 import contextlib
+import math
+import os
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 # Wrappers such as make and timeout deliver one Ctrl-C twice. A person takes longer than this.
 _ECHO_SECONDS = 1.0
+# Seconds that the work gets after Ctrl-C to save itself, before the process ends without that.
+_PATIENCE = 1.6
+_SHOW_CURSOR = "\x1b[?25h\n"
 
 
 class Interrupted(BaseException):
@@ -23,6 +28,10 @@ class Interrupted(BaseException):
     def __init__(self, number: int, advice: str = "") -> None:
         super().__init__(f"Stopped by {signal.Signals(number).name}. {advice}".strip())
         self.number, self.exit_code = number, 128 + number
+
+
+class OutOfTime(BaseException):
+    """The `time_limit` ended the work."""
 
 
 @dataclass
@@ -34,12 +43,18 @@ class _State:
     requeue_signal: int = 0
     warned: bool = False
     stopping: bool = False
+    is_overdue: bool = False
+    # What to tell a user whose Ctrl-C ends the process now. With None it has to wait.
+    advice: Callable[[], str] | None = str
 
 
 _state = _State()
 
 
 def _handle(number: int, _: object) -> None:
+    if number == signal.SIGTERM and _state.is_overdue:
+        _state.is_overdue = False
+        raise OutOfTime
     if number == signal.SIGTERM and _state.requeue_signal and not _state.stopping:
         _state.warned = True
     elif not _state.number:
@@ -112,3 +127,59 @@ def deferred(deferring: bool = True) -> Iterator[None]:
         yield
     finally:
         _state.deferring = before
+
+
+@contextlib.contextmanager
+def time_limit(seconds: float) -> Iterator[None]:
+    """Within this and `catching`, `OutOfTime` is raised after `seconds`."""
+    if not _state.catching or seconds == math.inf:
+        yield
+        return
+
+    def expire() -> None:
+        _state.is_overdue = True
+        _thread.interrupt_main(signal.SIGTERM)
+
+    timer = threading.Timer(min(max(seconds, 0), threading.TIMEOUT_MAX), expire)
+    try:
+        timer.start()
+        yield
+    finally:
+        timer.cancel()
+        timer.join()
+
+
+@contextlib.contextmanager
+def advising(advice: Callable[[], str] | None) -> Iterator[None]:
+    """What `end_soon_after_ctrl_c` says within this. None makes it wait, whatever comes inside."""
+    before = _state.advice
+    _state.advice = before and advice
+    try:
+        yield
+    finally:
+        _state.advice = before
+
+
+def end_soon_after_ctrl_c() -> None:
+    """End this process even if Ctrl-C finds it in an import, in compiled code or in slow steps.
+
+    Python runs a handler only between two lines of its main thread, but it writes to the wakeup
+    file at once. Every file of a run is whole or absent, so its last checkpoint stands.
+    """
+    heard, told = os.pipe()
+    os.set_blocking(told, False)
+    signal.set_wakeup_fd(told, warn_on_full_buffer=False)
+
+    def watch() -> None:
+        while signal.SIGINT not in os.read(heard, 64):
+            pass
+        began_in = _state.advice
+        time.sleep(_PATIENCE)
+        if began_in and (advice := _state.advice):
+            stop = Interrupted(signal.SIGINT, advice())
+            with contextlib.suppress(OSError):
+                os.write(1, _SHOW_CURSOR.encode() * os.isatty(1))
+                os.write(2, f"{stop}\n".encode())
+            os._exit(stop.exit_code)
+
+    threading.Thread(target=watch, daemon=True).start()

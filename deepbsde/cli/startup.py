@@ -10,6 +10,12 @@ from collections.abc import Iterator
 
 # glibc's M_TRIM_THRESHOLD and M_MMAP_THRESHOLD, with the bytes that they are set to.
 _ALLOCATOR = {-1: 1 << 27, -3: 1 << 25}
+_endings: list[list[int]] = []
+
+
+def owns_process() -> bool:
+    """Whether this process does nothing but run the command, and ends with it."""
+    return bool(_endings)
 
 
 @contextlib.contextmanager
@@ -39,6 +45,7 @@ def ending_quickly() -> list[int]:
     Python first waits for its threads, and runs the exit handlers that are registered later.
     """
     codes: list[int] = []
+    _endings.append(codes)
 
     def end() -> None:
         with contextlib.suppress(OSError, ValueError, IndexError):

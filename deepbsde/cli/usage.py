@@ -22,6 +22,7 @@ _COMMON_KEYS = """\
   evaluate.rtol=1e-3        the relative half-width of the 95% interval to reach
   evaluate.paths=1e5        a fixed sample size; rtol then sets only the time step
   evaluate.max_seconds=60   the time that the evaluation may take
+  max_seconds=120           the time that the whole run may take
   evaluate.samples=1000     also write this many single paths into samples.csv
   profile.end=POINT         also estimate along the line from x0 to POINT
   seed=0

@@ -31,11 +31,15 @@ from deepbsde.problems.noise import Noise, ito_drift, ito_terms
 
 @dataclass(frozen=True)
 class Motion:
-    """dX = `drift` dt + `noise` dW, and the surfaces at which that is not the whole story."""
+    """dX = `drift` dt + `noise` dW, and the surfaces at which that is not the whole story.
+
+    It `has_ito_potential` if the drift is −∇U beside a σ that may vary, and is read as Itô's.
+    """
 
     drift: Function | None
     noise: Noise
     interfaces: Interfaces
+    has_ito_potential: bool = False
 
 
 def motion(
@@ -54,6 +58,7 @@ def motion(
     energy = node_of(potential, dim) if potential else None
     interfaces = find_interfaces(energy, noise, calculus, x0)
     is_ito = calculus == "ito" or (noise.function is None and calculus != "fick")
+    has_ito_potential = potential is not None and calculus == "ito" and noise.function is not None
     if potential is None and is_ito and not isinstance(drift, Formula):
         return Motion(drift, noise, interfaces)
     if not all(isinstance(f or Constant(0), Native) for f in parts[: 2 if is_ito else 3]):
@@ -61,7 +66,10 @@ def motion(
         timed = any(map(is_timed, parts))
         call = function if timed else functools.partial(function, t=None)
         return Motion(
-            PythonFunction("drift", call, timed, torch.float64, (dim,)), noise, interfaces
+            PythonFunction("drift", call, timed, torch.float64, (dim,)),
+            noise,
+            interfaces,
+            has_ito_potential,
         )
     terms: list[Term] = list(drift.graph(dim).terms) if drift else []  # type: ignore[attr-defined]
     force = [] if energy is None else gradient(energy, -1.0)
@@ -72,7 +80,7 @@ def motion(
         terms += [*force, *([] if is_ito else ito_terms(noise))]
     if not force and is_ito and not isinstance(drift, Formula):
         return Motion(drift, noise, interfaces)
-    return Motion(structure.as_drift(terms, dim), noise, interfaces)
+    return Motion(structure.as_drift(terms, dim), noise, interfaces, has_ito_potential)
 
 
 def _entry_at(vector: Assembly, leaf: Node) -> Node:

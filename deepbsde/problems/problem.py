@@ -133,6 +133,7 @@ class Problem:
         self.jumps = as_jumps(given["jumps"], x0, tracer)
         found = given["sigma"] if isinstance(given["sigma"], Motion) else self._read_motion()
         self.drift, self.noise, self.interfaces = found.drift, found.noise, found.interfaces
+        self.has_ito_potential = found.has_ito_potential
         if self.jumps:
             self.jumps.check(x0)
         elif self.noise.is_silent:

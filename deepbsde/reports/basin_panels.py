@@ -1,6 +1,7 @@
 """The mechanism of a long wait: its basins, the flow between them, and the routes to a stop."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -25,11 +26,11 @@ def draw_basins(axes: Axes, basins: Sequence[Basin]) -> None:
     flows, shares = net_flows(basins), np.nan_to_num(floats(b.share for b in basins))
     sizes = 16 + 26 * np.sqrt(shares.clip(0, 1))
 
-    axes.scatter(*points.T, sizes**2, SKY, edgecolors=BLUE, zorder=3)
+    axes.scatter(points[:, 0], points[:, 1], sizes**2, SKY, edgecolors=BLUE, zorder=3)
     for k, point in enumerate(points):
         axes.annotate(str(k + 1), point, ha="center", va="center", fontweight="bold", zorder=4)
         words = f"waits {dwells[k]:.3g}\n{shares[k]:.0%} of the time"
-        below = {"xytext": (0, -sizes[k] / 2 - 3), "textcoords": "offset points"}
+        below: dict[str, Any] = {"xytext": (0, -sizes[k] / 2 - 3), "textcoords": "offset points"}
         axes.annotate(words, point, ha="center", va="top", fontsize=8, color=GREY, **below)
     stop = _frame(axes, points, flows[:, -1], is_plane)
     for source, goal in zip(*np.nonzero(flows > _LEAST_FLOW), strict=True):

@@ -37,7 +37,7 @@ class Trajectories:
     controlled: bool
 
 
-class Ensemble:
+class PathEnsemble:
     """Paths of a solution's process, with or without its control. Nothing runs until asked for."""
 
     def __init__(self, solution: Solution) -> None:

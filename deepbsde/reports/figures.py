@@ -8,11 +8,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from deepbsde.api.solution import Solution
+from deepbsde.api.solution import Solution, curves_of
 from deepbsde.problems.problem import Problem
 from deepbsde.reports import basin_panels, drawing, landscape, panels, path_panels, time_panel
 from deepbsde.reports.drawing import BLUE, GREEN, GREY, RED, floats, label, say, spans_decades
-from deepbsde.reports.ensemble import Ensemble
+from deepbsde.reports.ensemble import PathEnsemble
 from deepbsde.reports.exact import exact_value
 from deepbsde.reports.names import has_choice, is_sound, outcome_names, quantity_name
 from deepbsde.reports.view import View, coordinates
@@ -25,16 +25,16 @@ _TRAJECTORIES = 5
 # In inches: the figure's width, and the room for a title, and for ticks to a panel's left.
 _WIDTH, _TITLE, _LEFT = 12.0, 0.35, 0.9
 # The height of a row's panels, and of the room below them.
-_CURVES, _ANSWERS, _MAPS = (1.4, 0.55), (2.3, 1.0), (2.8, 0.95)
+_CURVES, _ANSWERS, _MAPS = (1.4, 0.55), (2.3, 1.25), (2.8, 0.95)
 
 
 def run_figure(solution: Solution, result: Result) -> Figure:
     """Training curves, estimates and stopping times; in few dimensions, V, control and paths."""
-    problem, ensemble = solution.problem, Ensemble(solution)
+    problem, ensemble = solution.problem, PathEnsemble(solution)
     moves = problem.cost_at_start() is None
     mapped = moves and problem.dim <= _MOST_MAPPED
     answers = list(filter(None, (result.free_energy, result.mean)))
-    curves = len(panels.measured_curves(solution.history))
+    curves = len(panels.measured_curves(curves_of(solution)))
     rows = [(curves, *_CURVES)] * bool(curves)
     has_outcomes = has_choice(result, problem)
     rows += [(len(answers) + has_outcomes + 1, *_ANSWERS)]
@@ -46,7 +46,7 @@ def run_figure(solution: Solution, result: Result) -> Figure:
     figure.suptitle(title, y=1 - 0.1 / figure.get_figheight(), parse_math=False)
 
     if curves:
-        panels.draw_history(grid.pop(0), solution.history, ensemble.y0_meaning)
+        panels.draw_history(grid.pop(0), curves_of(solution), ensemble.y0_meaning)
     *estimate_axes, time_axes = grid.pop(0)
     if has_outcomes:
         panels.draw_outcomes(estimate_axes.pop(), result.outcomes, outcome_names(problem))
@@ -80,7 +80,7 @@ def _in_rows(rows: list[tuple[int, float, float]]) -> tuple[Figure, list[list[Ax
     return figure, grid
 
 
-def _draw_times(axes: Axes, ensemble: Ensemble, result: Result) -> None:
+def _draw_times(axes: Axes, ensemble: PathEnsemble, result: Result) -> None:
     """What the evaluation measured. New paths run only where that says too little."""
     time_panel.draw_survival(axes, result)
     is_endless = any(e.method == "branching" for e in result.estimates)
@@ -93,7 +93,7 @@ def _draw_times(axes: Axes, ensemble: Ensemble, result: Result) -> None:
     time_panel.finish(axes)
 
 
-def _draw_maps(row: list[Axes], ensemble: Ensemble) -> None:
+def _draw_maps(row: list[Axes], ensemble: PathEnsemble) -> None:
     problem = ensemble.problem
     drawn = ensemble.trajectories(_TRAJECTORIES, controlled=ensemble.control is not None)
     extent = ensemble.extent(*(path.x for path in drawn.paths))

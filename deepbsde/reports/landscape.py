@@ -9,7 +9,7 @@ from matplotlib.colors import LogNorm, Normalize
 
 from deepbsde.integrators.segments import Paths
 from deepbsde.reports.drawing import BLUE, GREEN, RED, floats, label, logarithmic, plain_numbers
-from deepbsde.reports.ensemble import Ensemble
+from deepbsde.reports.ensemble import PathEnsemble
 from deepbsde.reports.view import View
 
 _ARROWS = 19
@@ -19,7 +19,7 @@ _BAR: dict[str, Any] = {"fraction": 0.15, "pad": 0.03, "aspect": 28}
 _SNAPSHOTS = ((0.0, "-"), (0.4, "--"), (0.7, ":"))
 
 
-def draw_value(axes: Axes, ensemble: Ensemble, view: View, time: float | None = None) -> None:
+def draw_value(axes: Axes, ensemble: PathEnsemble, view: View, time: float | None = None) -> None:
     solution, problem = ensemble.solution, ensemble.problem
     mesh, points = view.grid()
     if len(mesh) == 1:
@@ -58,7 +58,7 @@ def draw_value(axes: Axes, ensemble: Ensemble, view: View, time: float | None = 
     _finish(axes, view, time, "Learned V", "V")
 
 
-def draw_control(axes: Axes, ensemble: Ensemble, view: View, time: float | None = None) -> None:
+def draw_control(axes: Axes, ensemble: PathEnsemble, view: View, time: float | None = None) -> None:
     """σu, which unlike u has an entry for each variable. With no control, −σZ stands in for it."""
     title, name = ("Control's drift", "σu") if ensemble.control else ("Descent of V", "−σZ")
     if len(view.shown) == 1:
@@ -83,7 +83,7 @@ def draw_control(axes: Axes, ensemble: Ensemble, view: View, time: float | None 
     _finish(axes, view, time, f"{title}, {name}", name)
 
 
-def _push(ensemble: Ensemble, view: View, points: np.ndarray, time: float) -> np.ndarray:
+def _push(ensemble: PathEnsemble, view: View, points: np.ndarray, time: float) -> np.ndarray:
     if (control := ensemble.control) is None:
         u = -torch.from_numpy(ensemble.solution.z(points, time))
     else:
@@ -94,7 +94,7 @@ def _push(ensemble: Ensemble, view: View, points: np.ndarray, time: float) -> np
     return np.where(view.is_inside(points, time)[:, None], push[:, view.shown], np.nan)
 
 
-def _snapshots(ensemble: Ensemble, time: float | None) -> list[tuple[float, str, str]]:
+def _snapshots(ensemble: PathEnsemble, time: float | None) -> list[tuple[float, str, str]]:
     """Times to draw at, each with its line and its name."""
     if time is not None or not ensemble.problem.is_timed:
         return [(time or 0.0, "-", "")]

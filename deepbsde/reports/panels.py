@@ -31,7 +31,8 @@ def draw_history(row: Sequence[Axes], history: list[dict[str, float]], y0: str |
     for axes, key in zip(row, measured_curves(history), strict=True):
         title, values = CURVES[key], floats(record.get(key) for record in history)
         known = np.isfinite(values)
-        axes.plot(steps[known], values[known], ".-", color=BLUE, ms=4, linewidth=1)
+        size = 4 if known.sum() < 20 else 0
+        axes.plot(steps[known], values[known], ".-", color=BLUE, ms=size, linewidth=1)
         axes.xaxis.set_major_locator(MaxNLocator(4, integer=True))
         axes.yaxis.set_major_locator(MaxNLocator(4))
         axes.yaxis.set_major_formatter("{x:.6g}")
@@ -96,7 +97,7 @@ def draw_outcomes(axes: Axes, outcomes: Sequence[Outcome], names: Sequence[str])
             axes.barh(row, chance.value, 0.3, color=BLUE if is_sound(chance) else GREY)
         if chance.ci95:
             axes.hlines(row, *chance.ci95, "black", linewidth=1.5)
-        words = f"{shortened(names[k], 24)}: {in_brief(chance)}"
+        words = f"{shortened(names[k], 30)}: {in_brief(chance)}"
         axes.text(0.01, row - 0.2, words, fontsize=8, va="bottom", parse_math=False)
     axes.set(xlim=(0, 1), ylim=(max(len(likeliest), 3) - 0.5, -0.8), yticks=[])
     axes.set_xticks([0, 0.5, 1])

@@ -14,7 +14,7 @@ from deepbsde.api.solution import Solution
 from deepbsde.errors import InputError, require_integer, require_number
 from deepbsde.problems.checks import as_point
 from deepbsde.reports import basin_panels, landscape, path_panels, time_panel
-from deepbsde.reports.ensemble import Ensemble
+from deepbsde.reports.ensemble import PathEnsemble
 from deepbsde.reports.view import Variables, View, coordinates
 from deepbsde.results import Result
 
@@ -127,17 +127,17 @@ def plot_basins(result: Result, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _ensemble(solution: Any, wanted: str = "a Solution") -> Ensemble:
+def _ensemble(solution: Any, wanted: str = "a Solution") -> PathEnsemble:
     if not isinstance(solution, Solution):
         raise InputError(
             f"This picture needs {wanted}, and got the type {type(solution).__name__}. "
             "Make a Solution with solve, without_training or load."
         )
-    return Ensemble(solution)
+    return PathEnsemble(solution)
 
 
 def _view(
-    ensemble: Ensemble, variables: Variables, through: ArrayLike | None, *points: np.ndarray
+    ensemble: PathEnsemble, variables: Variables, through: ArrayLike | None, *points: np.ndarray
 ) -> View:
     problem = ensemble.problem
     state = problem.x0 if through is None else as_point("through", through, problem.dim)

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from deepbsde.reports.drawing import BLUE, GREEN, GREY, RED, label, logarithmic, say, spans_decades
-from deepbsde.reports.ensemble import Ensemble
+from deepbsde.reports.ensemble import PathEnsemble
 from deepbsde.reports.names import is_sound
 from deepbsde.results import Result
 
@@ -31,7 +31,7 @@ def draw_survival(axes: Axes, result: Result) -> None:
         axes.plot(list(known.values()), [1 - p for p in known], "o", color=BLUE, ms=4, label=name)
 
 
-def draw_simulated(axes: Axes, ensemble: Ensemble, controlled: bool) -> None:
+def draw_simulated(axes: Axes, ensemble: PathEnsemble, controlled: bool) -> None:
     """The curve of a few new paths, up to the time at which the first was cut short."""
     paths, problem = ensemble.endings(controlled), ensemble.problem
     cut, late = paths.stop < 0, paths.stop == len(problem.levels)
@@ -65,4 +65,4 @@ def finish(axes: Axes) -> None:
             text = f"no path stopped before t = {time.max():g}"
             axes.text(0.5, 0.5, text, ha="center", color=GREY, transform=axes.transAxes)
     # A survival curve can pass through any corner of its panel.
-    label(axes, "Stopping times", "time", "share of paths still running", "below", columns=2)
+    label(axes, "Stopping times", "time", "share of paths still running", "below", columns=1)

@@ -23,6 +23,8 @@ _MANY_DIMENSIONS = 200
 _KEPT_SEGMENTS = 3072
 # The strongest pull of V toward the V of its record, per segment.
 _DAMPING = 0.015
+# The largest deviation of α times a residual that is tilted in full.
+_STRONGEST_TILT = 0.3
 # Under a poor control paths can be endless; V then stands in for the rest of a path.
 _LONGEST_PATH = 4000
 
@@ -52,6 +54,10 @@ class Loss(nn.Module, ABC):
     def forward(self, model: Model, key: int, step: int) -> tuple[Tensor, Tensor]:
         """Return what to differentiate, and the mean squared residual to show."""
 
+    def forget(self) -> None:
+        """Drop the paths that other weights have made."""
+        self.walkers = None
+
     def validate(self, model: Model, key: int, count: int) -> Validation:
         return validate(model, self.sampling, key, count, self.y0(model))
 
@@ -80,6 +86,9 @@ class SegmentLoss(Loss):
         super().__init__(sampling)
         self._record: Record | None = None
         self._order = np.arange(0)
+
+    def forget(self) -> None:
+        self.walkers = self._record = None
 
     def segment_from(self, model: Model, walkers: Paths, key: int, refresh: Refresh) -> Record:
         """Move the walkers on under the model's present control."""
@@ -138,7 +147,7 @@ class SegmentLoss(Loss):
             residual = increment(model.tensor(cost), model.tensor(factor), later, driven, noise)
             residual = residual - reading.value
             if sampling.controlled:
-                residual = _tilted(residual, model.risk)
+                residual = _tilted(residual, _steady_risk(model, residual))
                 # A poor control costs far more than the best one, and V would overshoot with it.
                 # This makes each record an implicit step of the HJB equation in a pseudo-time.
                 spent = model.risk * float(np.mean(record.price + np.abs(cost)))
@@ -149,6 +158,17 @@ class SegmentLoss(Loss):
         square = residual.square().mean()
         semi_gradient = (residual.detach() * reading.value).mean() / sampling.size
         return square / 2 - semi_gradient, square.detach()
+
+
+def _steady_risk(model: Model, residual: Tensor) -> float:
+    """The α of the tilt, which is weaker while residuals are large next to 1 / α.
+
+    A full tilt would then pull V down by their noise, which roughens Z and so adds to the noise.
+    An event's logarithm has infinite residuals, and needs all of it.
+    """
+    if model.target.own_size is not None:
+        return model.risk
+    return min(model.risk, _STRONGEST_TILT / (float(residual.std()) + 1e-300))
 
 
 def _tilted(residual: Tensor, risk: float) -> Tensor:

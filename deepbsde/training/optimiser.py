@@ -4,6 +4,7 @@ This is SOAP (Vyas et al., 2024). A metastable problem's slow modes have tiny gr
 its boundary layer's, and the rotation lets Adam scale the two apart.
 """
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -18,13 +19,20 @@ _LARGEST_ROTATED_SIDE = 256
 
 
 class Soap(torch.optim.Optimizer):
-    """`paces` scale the learning rate of some parameters."""
+    """`paces` scale the learning rate of some parameters.
+
+    A step whose gradients are not finite changes nothing, and is counted in `skipped`.
+    """
 
     def __init__(
         self, parameters: Iterable[Tensor], lr: float, paces: dict[Tensor, float] | None = None
     ) -> None:
         super().__init__(parameters, {"lr": lr})
-        self.paces = paces or {}
+        self.paces, self.skipped = paces or {}, 0
+
+    def forget(self) -> None:
+        self.state.clear()
+        self.skipped = 0
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
@@ -32,6 +40,10 @@ class Soap(torch.optim.Optimizer):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
+        gradients = [p.grad for g in self.param_groups for p in g["params"] if p.grad is not None]
+        if not math.isfinite(torch.nn.utils.get_total_norm(gradients)):
+            self.skipped += 1
+            return loss
         for group in self.param_groups:
             for parameter in group["params"]:
                 if parameter.grad is not None:

@@ -6,6 +6,7 @@ import math
 import os
 import signal
 import threading
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -17,8 +18,15 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities import rank_zero_only
 
 from deepbsde.errors import InputError
+from deepbsde.statistics.blocks import Clock
 from deepbsde.threads import serial_torch
 from deepbsde.training.learner import Learner
+from deepbsde.training.losses import STEPS_PER_RECORD
+
+# Seconds without a line of progress.
+_LONGEST_SILENCE = 10.0
+# The share of the time left that steps may take. Held-out paths need the rest.
+_PLANNED_SHARE = 0.85
 
 
 def make_trainer(**options: Any) -> lightning.Trainer:
@@ -48,18 +56,55 @@ def make_trainer(**options: Any) -> lightning.Trainer:
 
 
 class Narrator(lightning.Callback):
-    """Prints each look at the held-out paths."""
+    """Tells of each setback, and with `notes` of each cycle, or more often if those are slow."""
 
-    def __init__(self) -> None:
-        self.told = 0
+    def __init__(self, say: Callable[[str], None], notes: bool = True) -> None:
+        self.say, self.notes = say, notes
+        self.told, self.cycles, self.said_at = 0, 0, time.monotonic()
 
     def on_train_batch_start(self, trainer: lightning.Trainer, learner: Any, *_: Any) -> None:
-        self.on_train_end(trainer, learner)
+        self._tell_news(learner)
+        is_due = time.monotonic() - self.said_at > _LONGEST_SILENCE
+        if self.notes and learner.note and (is_due or learner.schedule.cycles != self.cycles):
+            self.say(f"Step {trainer.global_step}: {learner.note}")
+            self.said_at = time.monotonic()
+        self.cycles = learner.schedule.cycles
 
     def on_train_end(self, trainer: lightning.Trainer, learner: Any) -> None:
-        if len(learner.history) > self.told:
-            self.told = len(learner.history)
-            print(f"Step {trainer.global_step}: {learner.note}", flush=True)
+        self._tell_news(learner)
+        if learner.note:
+            self.say(f"Step {trainer.global_step}: {learner.note}. Training has ended.")
+
+    def _tell_news(self, learner: Learner) -> None:
+        for news in learner.news[self.told :]:
+            self.say(news)
+        self.told = len(learner.news)
+
+
+class Deadline(lightning.Callback):
+    """Ends training within `seconds`.
+
+    Weights from the middle of a cycle are noisy, so a cycle that would not end in time is
+    shortened, and its learning rate still falls to zero.
+    """
+
+    def __init__(self, seconds: float) -> None:
+        self.seconds, self.clock = seconds, Clock()
+        # The step and the time from which the pace is measured. The first step compiles.
+        self.first: tuple[int, float] | None = None
+
+    def on_train_batch_start(self, trainer: lightning.Trainer, learner: Any, *_: Any) -> None:
+        schedule, step, now = learner.schedule, trainer.global_step, self.clock.elapsed()
+        trainer.should_stop |= now >= self.seconds
+        if self.first is None:
+            self.first = step + 1, math.nan
+        elif step == self.first[0]:
+            self.first = step, now
+        elif step % STEPS_PER_RECORD == 0:
+            pace = (step - self.first[0]) / (now - self.first[1])
+            records = int(_PLANNED_SHARE * pace * (self.seconds - now) / STEPS_PER_RECORD)
+            if (last := step + max(records, 1) * STEPS_PER_RECORD) < schedule.end:
+                schedule.limit = last
 
 
 def fit(learner: Learner, trainer: lightning.Trainer, checkpoint: Path | None = None) -> None:

@@ -11,7 +11,9 @@ from deepbsde.api.solution import Solution, without_training
 from deepbsde.api.storage import SOLUTION_FILE
 from deepbsde.cli import startup
 from deepbsde.cli.config.job import LIMITS, TABLES, Job, difference
+from deepbsde.cli.config.schema import completed
 from deepbsde.cli.parallel import process_group
+from deepbsde.cli.postponed import postpone_imports
 from deepbsde.cli.runs import folders
 from deepbsde.engines.simulation import Simulation
 from deepbsde.errors import InputError, require_integer, require_number
@@ -66,10 +68,19 @@ def check_job(job: Job) -> CheckedJob:
     checked = CheckedJob(job, blank, None, None, evaluation, _starts(settings["profile"], problem))
     process_group.size(settings["trainer"])
     require_number("checkpoint_seconds", settings["checkpoint_seconds"], at_least=0)
+    if settings["max_seconds"] is not None:
+        require_number("max_seconds", settings["max_seconds"], above=0)
     if job.command == "evaluate":
+        if job.source is None and problem.functional.driver is not None:
+            raise InputError(
+                "driver: plain paths cannot solve a nonlinear problem. Use the command train, or "
+                "name a trained run with run=."
+            )
         return checked if job.source is None else replace(checked, solution=_trained(job, blank))
 
     with startup.importing():
+        if startup.owns_process():
+            postpone_imports()
         from deepbsde.cli.runs.trainer import check_options  # Lightning is slow to import.
 
     check_options(settings["trainer"])
@@ -90,7 +101,7 @@ def _taken_up(job: Job) -> Job:
     """A requeued job, set to resume from what it saved before, if it saved anything."""
     if not holds_run(job.folder):
         return job
-    earlier = folders.read_settings("resume", job.folder)
+    earlier = completed(folders.read_settings("resume", job.folder))
     return replace(job, source=job.folder, earlier=earlier) if earlier == job.settings else job
 
 

@@ -10,7 +10,7 @@ import torch
 from omegaconf import MISSING, DictConfig, OmegaConf
 
 from deepbsde.cli.config.overrides import key_of, unescaped
-from deepbsde.cli.config.schema import Config
+from deepbsde.cli.config.schema import Config, completed
 from deepbsde.cli.runs import folders
 from deepbsde.errors import InputError
 from deepbsde.problems.formulas import read_problem_text
@@ -26,9 +26,15 @@ _FIXED = (
     TABLES,
 )
 LIMITS = ("max_steps", "max_epochs", "max_time")
-_OWN_TO_AN_EVALUATION = ("evaluate", "profile", "trainer")
-# What the numbers in result.json do not depend on, once there is a solution.
-_FREE_IN_AN_EVALUATION = ("trainer.", "profile.", "checkpoint_seconds", "evaluate.samples")
+_OWN_TO_AN_EVALUATION = ("evaluate", "profile", "trainer", "max_seconds")
+# What may change when an evaluation goes on.
+_FREE_IN_AN_EVALUATION = (
+    "trainer.",
+    "profile.",
+    "checkpoint_seconds",
+    "evaluate.samples",
+    "max_seconds",
+)
 
 
 @dataclass(frozen=True)
@@ -76,7 +82,9 @@ def flattened(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 
 def difference(trained: dict[str, Any], asked: dict[str, Any]) -> str | None:
     """Words for the first setting of `asked` under which training would have gone otherwise."""
-    old, new = (flattened({key: select(s, key) for key in _FIXED}) for s in (trained, asked))
+    old, new = (
+        flattened({key: select(s, key) for key in _FIXED}) for s in (completed(trained), asked)
+    )
     for key in old | new:
         if old.get(key) != new.get(key):
             if key == "problem_text":
@@ -93,7 +101,7 @@ def _in_words(key: str) -> str:
 
 def evaluation_difference(begun: dict[str, Any], asked: dict[str, Any]) -> str | None:
     """The first key of `asked` under which an evaluation would have gone otherwise."""
-    old, new = flattened(begun), flattened(asked)
+    old, new = flattened(completed(begun)), flattened(asked)
     keys = (key for key in old | new if not key.startswith(_FREE_IN_AN_EVALUATION))
     return next((key for key in keys if old.get(key) != new.get(key)), None)
 
@@ -153,7 +161,7 @@ def make_job(
 
     source = _at(cwd, named)
     source = source.parent if source.is_file() else source
-    earlier = folders.read_settings(key, source)
+    earlier = completed(folders.read_settings(key, source))
     if missing := settings.keys() - earlier.keys():
         raise InputError(f"{folders.shown(source / folders.SETTINGS)} lacks {min(missing)}")
     fresh = _OWN_TO_AN_EVALUATION if command == "evaluate" else ()
@@ -180,7 +188,7 @@ def _resumed_evaluation(job: Job, folder: Path, keys: list[str], cwd: Path) -> J
     """`job` with the settings of the evaluation in `folder`, apart from its own `keys`."""
     folder = folder.parent if folder.is_file() else folder
     begun, source = folders.read_evaluation(folder)
-    anew = job.settings["problem_file"] is not None
+    begun, anew = completed(begun), job.settings["problem_file"] is not None
     merged = _with_tables(_overlaid(begun, job.settings, keys), cwd, anew=anew)
     if key := evaluation_difference(begun, merged):
         raise InputError(

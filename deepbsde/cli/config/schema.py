@@ -52,6 +52,7 @@ class Config:
     training: TrainingConfig = field(default_factory=TrainingConfig)
     trainer: dict[str, Any] = field(default_factory=dict)
     checkpoint_seconds: float = MISSING
+    max_seconds: float | None = None
     resume: str | None = MISSING
     run: str | None = MISSING
     evaluate: EvaluationConfig = field(default_factory=EvaluationConfig)
@@ -66,6 +67,18 @@ def closed_keys() -> list[str]:
         if dataclasses.is_dataclass(entry.type):
             keys += [f"{entry.name}.{inner.name}" for inner in dataclasses.fields(entry.type)]
     return keys
+
+
+def completed(settings: dict[str, Any], record: Any = Config) -> dict[str, Any]:
+    """Stored `settings`, with the default of each key that their version did not have yet."""
+    added = {}
+    for entry in dataclasses.fields(record):
+        if dataclasses.is_dataclass(entry.type):
+            if isinstance(inner := settings.get(entry.name, {}), dict):
+                added[entry.name] = completed(inner, entry.type)
+        elif entry.name not in settings and entry.default not in (MISSING, dataclasses.MISSING):
+            added[entry.name] = entry.default
+    return settings | {key: value for key, value in added.items() if value != {}}
 
 
 def register() -> None:

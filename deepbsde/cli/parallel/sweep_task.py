@@ -11,6 +11,7 @@ import signal
 import socket
 import sys
 import threading
+import time
 import traceback
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -92,7 +93,7 @@ class SweepTask:
         return outcome
 
     def _run(self, config: DictConfig, folder: Path) -> tuple[dict[str, Any], Result]:
-        hydra, claim = HydraConfig.get(), folder / _CLAIM
+        hydra, claim, began = HydraConfig.get(), folder / _CLAIM, time.monotonic()
         requeue_signal = _submitit_signal() if self.under_submitit else 0
         try:
             with signals.catching(requeue_signal), signals.deferred(False), polling(self._obey):
@@ -102,7 +103,7 @@ class SweepTask:
                 checked = check_job(replace(job, quiet=self.parallel, restarted=again))
                 if self.under_submitit:
                     write_text(claim, self.notes.name)
-                return job.settings, stages.run(checked)
+                return job.settings, stages.run(checked, began)
         except signals.Interrupted as stop:
             if stop.number == requeue_signal:
                 _requeue(stop)

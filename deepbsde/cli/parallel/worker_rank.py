@@ -6,13 +6,14 @@ from dataclasses import replace
 from deepbsde.cli import signals
 from deepbsde.cli.config.checked_job import check_job
 from deepbsde.cli.parallel import process_group
+from deepbsde.cli.runs.budget import Budget
 from deepbsde.cli.runs.stages import compute
 from deepbsde.errors import DeepBSDEError
 
 
 def run_worker() -> None:
     with process_group.joined() as job:
-        compute(check_job(replace(job, quiet=True)))
+        compute(check_job(replace(job, quiet=True)), Budget())
 
 
 def _main() -> int:

@@ -27,7 +27,9 @@ def read(job: Job) -> dict[str, Any] | None:
         saved = folders.read_journal(folder)
         is_same_command = saved is not None and saved["command"] == job.command
         if saved and is_same_command and not evaluation_difference(saved["settings"], job.settings):
-            return saved
+            # The time decides how an estimator is tuned, so rounds under another do not fit.
+            is_same_time = saved["settings"].get("max_seconds") == job.settings["max_seconds"]
+            return saved if is_same_time else None
     return None
 
 

@@ -14,6 +14,7 @@ from deepbsde.cli import startup
 from deepbsde.cli.config.checked_job import CheckedJob
 from deepbsde.cli.config.job import TABLES, Job
 from deepbsde.cli.runs import folders
+from deepbsde.cli.runs.budget import within
 from deepbsde.errors import DeepBSDEError
 from deepbsde.files import write_json, write_text
 from deepbsde.reports import sheets
@@ -83,8 +84,10 @@ def are_complete(checked: CheckedJob) -> bool:
     return all((checked.job.folder / name).exists() for name in asked if asked[name])
 
 
-def write_samples(checked: CheckedJob, solution: Solution, result: Result) -> None:
-    asked = checked.evaluation
+def write_samples(
+    checked: CheckedJob, solution: Solution, result: Result, seconds: float | None
+) -> None:
+    asked = within(checked.evaluation, seconds)
     if not asked.samples:
         return
     try:

@@ -1,7 +1,9 @@
 """One run from end to end: train, save, evaluate, report."""
 
+import sys
 from dataclasses import replace
 
+from deepbsde.api.notices import fresh_notices
 from deepbsde.api.solution import Solution, evaluated, experiment_of, quantities_of
 from deepbsde.api.storage import SOLUTION_FILE
 from deepbsde.cli import signals
@@ -10,13 +12,15 @@ from deepbsde.cli.config.job import Job
 from deepbsde.cli.console import Display
 from deepbsde.cli.parallel import process_group
 from deepbsde.cli.runs import folders, journals, outputs
+from deepbsde.cli.runs.budget import Budget, within
+from deepbsde.errors import DeepBSDEError
 from deepbsde.planning.execution import questions_for
 from deepbsde.reports import sheets, tables
 from deepbsde.results import Estimate, Result
 
 
-def run(checked: CheckedJob) -> Result:
-    """Do the job as rank 0, with as many other ranks as it asks for."""
+def run(checked: CheckedJob, began: float) -> Result:
+    """Do the job as rank 0, with as many other ranks as it asks for. Its time `began` earlier."""
     job, display, problem = checked.job, Display(checked.job.quiet), checked.solution.problem
     display.say(f"Run folder: {folders.shown(job.folder)}")
     if (result := _known_result(checked)) is not None and outputs.are_complete(checked):
@@ -26,22 +30,35 @@ def run(checked: CheckedJob) -> Result:
         display.show(tables.result_table(result, problem))
         display.say(f"\n{tables.answer_line(result, problem)}")
         return result
+    budget = Budget.of(job.settings["max_seconds"], began)
     try:
-        with process_group.leading(job):
-            solution, result, profile = compute(checked)
-        outputs.write_samples(checked, solution, result)
-    except BaseException as error:
-        # A signal that reaches every rank shows here as whatever the loss of a rank causes.
-        if number := error.number if isinstance(error, signals.Interrupted) else signals.received():
-            raise signals.Interrupted(number, _how_to_resume(job)) from None
-        raise
-    outputs.write_pictures(checked, solution, result, profile)
+        with signals.advising(lambda: _how_to_resume(job)), signals.time_limit(budget.left):
+            result = _work(checked, budget)
+    except signals.OutOfTime:
+        words = f"max_seconds={job.settings['max_seconds']:g} ran out before"
+        if (result := outputs.read_result(job)) is None:
+            raise DeepBSDEError(f"{words} there was an estimate. {_how_to_resume(job)}") from None
+        print(f"Warning: {words} every table and figure was written.", file=sys.stderr)
     display.say(f"\nResults: {folders.shown(job.folder / folders.RESULT)}")
     display.say(tables.answer_line(result, problem))
     return result
 
 
-def compute(checked: CheckedJob) -> tuple[Solution, Result, list[Estimate]]:
+def _work(checked: CheckedJob, budget: Budget) -> Result:
+    try:
+        with process_group.leading(checked.job):
+            solution, result, profile = compute(checked, budget)
+        outputs.write_samples(checked, solution, result, budget.for_evaluation())
+    except BaseException as error:
+        # A signal that reaches every rank shows here as whatever the loss of a rank causes.
+        if number := error.number if isinstance(error, signals.Interrupted) else signals.received():
+            raise signals.Interrupted(number, _how_to_resume(checked.job)) from None
+        raise
+    outputs.write_pictures(checked, solution, result, profile)
+    return result
+
+
+def compute(checked: CheckedJob, budget: Budget) -> tuple[Solution, Result, list[Estimate]]:
     """The part that every rank runs. Rank 0 writes each thing as soon as it is known."""
     job, first, profile = checked.job, process_group.is_first(), []
     result, saved = _known_result(checked), journals.read(job)
@@ -55,7 +72,11 @@ def compute(checked: CheckedJob) -> tuple[Solution, Result, list[Estimate]]:
             signals.check()
             display.advance(stage.replace("_", " "), done, total)
 
-        solution = checked.solution if checked.training is None else _train(checked, display)
+        display.advance("pilot paths", 0, None)
+        for notice in fresh_notices(experiment_of(checked.solution)):
+            if first:
+                print(f"Notice: {notice}", file=sys.stderr)
+        solution = _train(checked, display, budget) if checked.training else checked.solution
         if first and job.command == "train" and not (job.folder / SOLUTION_FILE).exists():
             solution.save(job.folder)
         signals.check()
@@ -72,12 +93,17 @@ def compute(checked: CheckedJob) -> tuple[Solution, Result, list[Estimate]]:
 
                 heard = replace(experiment_of(solution), progress=between_rounds, journal=journal)
                 heard = replace(heard, announce=lambda plan: display.say(str(plan)))
-                result = evaluated(heard, checked.evaluation, solution.y0)
+                seconds = budget.for_evaluation(1 + (checked.starts is not None))
+                if seconds is not None:
+                    # An evaluation that goes on must tune its estimators as it did before.
+                    seconds = journal.content.setdefault("budget", {"seconds": seconds})["seconds"]
+                result = evaluated(heard, within(checked.evaluation, seconds), solution.y0)
                 if first:
                     outputs.write_result(checked, result)
         display.show(tables.result_table(result, solution.problem))
         if checked.starts is not None:
-            profile = solution.profile(checked.starts, checked.evaluation, progress)
+            each = within(checked.evaluation, budget.for_evaluation())
+            profile = solution.profile(checked.starts, each, progress)
             if first:
                 rows = tables.profile_rows(checked.starts, profile)
                 sheets.write_rows(job.folder / outputs.PROFILE, rows)
@@ -86,7 +112,7 @@ def compute(checked: CheckedJob) -> tuple[Solution, Result, list[Estimate]]:
     return solution, result, profile
 
 
-def _train(checked: CheckedJob, display: Display) -> Solution:
+def _train(checked: CheckedJob, display: Display, budget: Budget) -> Solution:
     # An evaluation does without Lightning, which is slow to import.
     from deepbsde.api.solving import conclude, prepare
     from deepbsde.cli.runs.checkpoints import read_checkpoint, require_fit
@@ -94,7 +120,6 @@ def _train(checked: CheckedJob, display: Display) -> Solution:
     from deepbsde.training.trainer import fit
 
     assert checked.training is not None
-    display.advance("pilot paths", 0, None)
     checkpoint = read_checkpoint(checked.checkpoint) if checked.checkpoint else None
     learner = prepare(checked.solution, checked.training, checked.evaluation.rtol, None, checkpoint)
     if isinstance(learner, str):
@@ -106,8 +131,9 @@ def _train(checked: CheckedJob, display: Display) -> Solution:
     if checked.checkpoint is not None:
         require_fit(learner, checked.checkpoint)
     signals.check()
+    seconds = budget.for_training()
     with signals.deferred():
-        fit(learner, build_trainer(checked.job, display), checked.checkpoint)
+        fit(learner, build_trainer(checked.job, display, seconds), checked.checkpoint)
     show_profiler_report(checked.job, display)
     return conclude(checked.solution, learner)
 
@@ -116,7 +142,11 @@ def _known_result(checked: CheckedJob) -> Result | None:
     """The result that a resumed job had written already, if it is still the one asked for."""
     job = checked.job
     is_resumed = job.command == "train" or (job.resumed and job.resumed.samefile(job.folder))
-    if not is_resumed or checked.training or job.changed("evaluate") or job.changed("profile"):
+    if (
+        not is_resumed
+        or checked.training
+        or any(map(job.changed, ("evaluate", "profile", "max_seconds")))
+    ):
         return None
     return outputs.read_result(job)
 

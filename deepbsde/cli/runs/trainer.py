@@ -18,7 +18,7 @@ from deepbsde.cli.console import Display
 from deepbsde.cli.parallel import process_group
 from deepbsde.cli.runs.checkpoints import AtomicFiles, Checkpoints, TimeLimit
 from deepbsde.errors import InputError, require_choice, require_integer, require_number
-from deepbsde.training.trainer import make_trainer
+from deepbsde.training.trainer import Deadline, Narrator, make_trainer
 
 # The run or the network sets these itself, or they would break the schedule's count of steps.
 _RESERVED = {
@@ -91,7 +91,7 @@ def _passed_on(options: dict[str, Any]) -> dict[str, Any]:
     return passed
 
 
-def build_trainer(job: Job, display: Display) -> lightning.Trainer:
+def build_trainer(job: Job, display: Display, seconds: float | None = None) -> lightning.Trainer:
     options = job.settings["trainer"]
     passed, several = _passed_on(options), process_group.size(options) > 1
     if not several or passed["strategy"] == "auto":
@@ -104,7 +104,9 @@ def build_trainer(job: Job, display: Display) -> lightning.Trainer:
                 "and to log, and there is no test loop.",
                 file=sys.stderr,
             )
-    callbacks = [Checkpoints(job), _Bar(display)]
+    callbacks = [Checkpoints(job), _Bar(display), Narrator(display.say, not display.has_bar)]
+    if seconds is not None:
+        callbacks.append(Deadline(seconds))
     if options["enable_checkpointing"]:
         # Even with no limit, since a resumed run may get one.
         callbacks.append(TimeLimit(passed.pop("max_time")))
@@ -132,15 +134,10 @@ class _Bar(lightning.Callback):
     """Shows the way to the end of the schedule's current cycle."""
 
     def __init__(self, display: Display) -> None:
-        self.display, self.cycles = display, -1
+        self.display = display
 
     def on_train_batch_start(self, trainer: lightning.Trainer, learner: Any, *_: Any) -> None:
-        schedule, step, note = learner.schedule, trainer.global_step, learner.note
-        if schedule.cycles != self.cycles and note and not self.display.console.is_terminal:
-            self.display.say(f"Step {step}: {note}")
-        self.cycles = schedule.cycles
-        self.display.advance(f"training, cycle {self.cycles + 1}", step, schedule.end, note)
-
-    def on_train_end(self, trainer: lightning.Trainer, learner: Any) -> None:
-        if learner.schedule.finished:
-            self.display.say(f"Training ended at step {trainer.global_step}: {learner.note}")
+        if self.display.has_bar:
+            schedule, step = learner.schedule, trainer.global_step
+            stage = f"training, cycle {schedule.cycles + 1}"
+            self.display.advance(stage, step, schedule.end, learner.note)
