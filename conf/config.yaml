@@ -1,5 +1,5 @@
-# The configuration of `train` and `evaluate`. Types are in deepbsde/cli/config/schema.py, and
-# docs/commands.md describes every key.
+# The configuration of `train`, `evaluate` and `calibrate`. Types are in
+# deepbsde/cli/config/schema.py, and docs/commands.md describes every key.
 defaults:
   - schema
   - _self_
@@ -27,6 +27,10 @@ profile:
   start: null
   end: null
   points: 11
+
+calibrate:
+  parameter: null
+  target: null
 
 hydra:
   run:

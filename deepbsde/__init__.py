@@ -26,6 +26,7 @@ if TYPE_CHECKING:
         plot_control,
         plot_exits,
         plot_paths,
+        plot_sensitivities,
         plot_times,
         plot_value,
     )
@@ -60,6 +61,7 @@ __all__ = [
     "plot_control",
     "plot_exits",
     "plot_paths",
+    "plot_sensitivities",
     "plot_times",
     "plot_value",
     "solve",

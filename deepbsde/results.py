@@ -210,7 +210,7 @@ class Result:
 
     def to_json(self) -> dict[str, Any]:
         """The content of `result.json`, in which what is not finite is null."""
-        return _strict({"format": RESULT_FORMAT, **dataclasses.asdict(self)})
+        return strict({"format": RESULT_FORMAT, **dataclasses.asdict(self)})
 
     @classmethod
     def from_json(cls, content: dict[str, Any]) -> "Result":
@@ -271,9 +271,10 @@ def leaves_of(nested: Any) -> list[Any]:
     return [x for each in nested for x in leaves_of(each)] if isinstance(nested, list) else [nested]
 
 
-def _strict(value: Any) -> Any:
+def strict(value: Any) -> Any:
+    """`value` with None for whatever is not finite, as JSON needs it."""
     if isinstance(value, dict):
-        return {key: _strict(item) for key, item in value.items()}
+        return {key: strict(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_strict(item) for item in value]
+        return [strict(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -33,9 +33,9 @@ def test_the_time_limit_ends_work_that_would_not_end():
 def test_the_stages_share_the_time(tmp_path, monkeypatch):
     asked, original = [], stages.evaluated
     monkeypatch.setattr(stages, "evaluated", lambda *a: asked.append(a[1]) or original(*a))
-    found = run("train", tmp_path, *SMALL, "trainer.max_steps=20", "max_seconds=1e4")
-    assert 150 < asked[0].max_seconds < 1e4
-    assert found["settings"]["max_seconds"] == 1e4 and agrees(found["mean"], 0.5)
+    found = run("train", tmp_path, *SMALL, "trainer.max_steps=20", "max_seconds=600")
+    assert asked[0].max_seconds < 400
+    assert found["settings"]["max_seconds"] == 600 and agrees(found["mean"], 0.5)
 
 
 def test_a_run_that_has_no_estimate_in_time_can_go_on(tmp_path, monkeypatch, capsys):

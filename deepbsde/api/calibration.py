@@ -14,7 +14,7 @@ from deepbsde.pilot.pilot import run_pilot
 from deepbsde.planning import plan
 from deepbsde.planning.derivatives import scale_of
 from deepbsde.planning.execution import estimate
-from deepbsde.problems.parameters import named, require_derivative
+from deepbsde.problems.parameters import Parameter, named, require_derivative
 from deepbsde.problems.problem import Problem
 from deepbsde.results import Estimate, Evaluation, recommended
 from deepbsde.sensitivities.differences import Line
@@ -74,22 +74,29 @@ def calibrate(
         InputError: If the target is out of reach. The message says what was reached.
     """
     blank = without_training(problem, alpha, seed=seed, simulation=simulation)
-    target, chosen = require_number("target", target), named(problem, parameter, "parameter")
-    if chosen.value.size != 1:
-        raise InputError(
-            f"parameter: {parameter} is no single number. Name one, as {chosen.label(0)}."
-        )
-    require_derivative(problem, chosen, "parameter")
-    if (payoffs := problem.functional.payoffs) and not min(*payoffs, 0) < target < max(*payoffs, 0):
-        raise InputError(
-            f"target={target:g} is out of reach: the answer is an average of costs between "
-            f"{min(*payoffs, 0):g} and {max(*payoffs, 0):g}"
-        )
+    chosen = calibrated_parameter(problem, parameter, target)
     pilot = run_pilot(problem, blank.simulation, blank.seed)
     line = Line(problem, chosen, 0, scale_of(problem, pilot, chosen, 0))
     search = _Search(blank, line, target, evaluation or Evaluation(), training, progress)
     offset = search.approach()
     return Calibration(search.conclude(offset), search.trials, search.solution)
+
+
+def calibrated_parameter(
+    problem: Problem, parameter: str, target: float, group: str = ""
+) -> Parameter:
+    """Refuse what no trial could mend. Errors put `group` before the name of a key."""
+    key = f"{group}parameter"
+    target, chosen = require_number(f"{group}target", target), named(problem, parameter, key)
+    if chosen.value.size != 1:
+        raise InputError(f"{key}: {parameter} is no single number. Name one, as {chosen.label(0)}.")
+    require_derivative(problem, chosen, key)
+    if (payoffs := problem.functional.payoffs) and not min(*payoffs, 0) < target < max(*payoffs, 0):
+        raise InputError(
+            f"{group}target={target:g} is out of reach: the answer is an average of costs between "
+            f"{min(*payoffs, 0):g} and {max(*payoffs, 0):g}"
+        )
+    return chosen
 
 
 class _Search:

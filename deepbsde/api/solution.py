@@ -218,7 +218,7 @@ class Solution:
         points = np.atleast_1d(checks.as_array("starts", starts))
         evaluation = evaluation or Evaluation()
         seconds = evaluation.max_seconds or USUAL_SECONDS
-        each = replace(evaluation, max_seconds=seconds / max(1, len(points)))
+        each = replace(evaluation, max_seconds=seconds / max(1, len(points)), sensitivities=())
         moved = [self.starting_at(point) for point in points]
         quantity = "free_energy" if self.alpha else "mean"
         estimates = []

@@ -30,7 +30,7 @@ from deepbsde.cli.config.overrides import key_of, quoted, suggestion, translate
 from deepbsde.cli.parallel import process_group
 from deepbsde.cli.parallel.sweep import run_sweep
 from deepbsde.cli.parallel.worker_rank import run_worker
-from deepbsde.cli.runs import folders, stages
+from deepbsde.cli.runs import calibrating, folders, stages
 from deepbsde.cli.usage import CONF, CONFIG
 from deepbsde.errors import DeepBSDEError, InputError
 
@@ -62,6 +62,8 @@ def launch(command: str, program: str, options: argparse.Namespace, began: float
         if not sweep:
             _run_once(app, name, make, config, overrides, began)
             return 0
+        if command == "calibrate":
+            raise InputError("calibrate does not sweep: run it once for each value, without -m")
         if process_group.under_torchrun():
             raise InputError(
                 "A sweep cannot run under torchrun: each of its jobs starts its own ranks"
@@ -144,7 +146,7 @@ def _run_once(
 
     def task(_: DictConfig) -> None:
         try:
-            stages.run(checked, began)
+            (calibrating if job.command == "calibrate" else stages).run(checked, began)
         except (DeepBSDEError, OSError) as error:
             # Raised through Hydra, it would get a second message of Hydra's own.
             failures.append(error)

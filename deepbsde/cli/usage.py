@@ -11,6 +11,7 @@ INFO_TOPICS = ("all", "config", "defaults", "defaults-tree", "plugins", "searchp
 COMMANDS = {
     "train": "Learn V and Z, then estimate the mean and the free energy.",
     "evaluate": "Evaluate a trained run again, or a problem by plain Monte Carlo.",
+    "calibrate": "Find the value of a parameter at which the answer meets a target.",
     "reproduce": "Run the paper's experiments.",
 }
 
@@ -23,24 +24,33 @@ _COMMON_KEYS = """\
   evaluate.paths=1e5        a fixed sample size; rtol then sets only the time step
   evaluate.max_seconds=60   the time that the evaluation may take
   max_seconds=120           the time that the whole run may take
-  evaluate.samples=1000     also write this many single paths into samples.csv
-  profile.end=POINT         also estimate along the line from x0 to POINT
   seed=0
   engine=auto|fused|torch
   integrator=auto|euler|heun|exact
   dt=0.01                   the longest step; by default it comes from the problem
-  trainer.devices=2         split the work over two ranks
   hydra.run.dir=DIR         where to write, instead of a new folder in outputs/"""
 
+_RUN_KEYS = """\
+  evaluate.sensitivities=   [eps,x0], or all: also the derivatives in these parameters
+  evaluate.samples=1000     also write this many single paths into samples.csv
+  profile.end=POINT         also estimate along the line from x0 to POINT
+  trainer.devices=2         split the work over two ranks"""
+
 _OWN_KEYS = {
-    "train": """\
+    "train": f"""\
+{_RUN_KEYS}
   loss=segment|terminal
   training.KEY=VALUE        the network and its optimiser, as training.width=64
   trainer.KEY=VALUE         an argument of Lightning's Trainer, as trainer.max_steps=1000
   resume=DIR                go on with a run that was stopped""",
-    "evaluate": """\
+    "evaluate": f"""\
+{_RUN_KEYS}
   run=DIR                   the trained run; without it, plain Monte Carlo
   resume=DIR                go on with an evaluation that was stopped""",
+    "calibrate": """\
+  calibrate.parameter=eps   the number to vary, from its value in the problem on; also as k[3]
+  calibrate.target=1e9      the mean to reach, or with alpha > 0 the free energy
+  training.KEY=VALUE        train a network with this setting, even where none is needed""",
 }
 
 _OPTIONS = """\
@@ -57,16 +67,18 @@ def overview() -> str:
     commands = "\n".join(f"  {name:<26}{text}" for name, text in COMMANDS.items())
     return (
         f"Usage: deepbsde COMMAND [key=value ...]\n\nCommands:\n{commands}\n\n"
-        f"Problems:\n{_problems()}\n\nMain keys:\n{_COMMON_KEYS}\n\n"
+        f"Problems:\n{_problems()}\n\nMain keys:\n{_COMMON_KEYS}\n{_RUN_KEYS}\n\n"
         "`deepbsde COMMAND --help` says more."
     )
 
 
 def command_help(command: str, program: str) -> str:
+    sweeps = command != "calibrate"
+    options = _OPTIONS if sweeps else _OPTIONS.partition("\n")[2]
     return (
-        f"Usage: {program} [-m] [key=value ...]\n\n{COMMANDS[command]}\n\n"
+        f"Usage: {program} {'[-m] ' * sweeps}[key=value ...]\n\n{COMMANDS[command]}\n\n"
         f"Problems:\n{_problems()}\n\nMain keys:\n{_COMMON_KEYS}\n{_OWN_KEYS[command]}\n\n"
-        f"Options:\n{_OPTIONS}"
+        f"Options:\n{options}"
     )
 
 

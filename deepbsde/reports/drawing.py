@@ -20,13 +20,14 @@ ORANGE, PURPLE, SKY = "#E69F00", "#CC79A7", "#56B4E9"
 GREY, STOP_GREY, WALL_BROWN = "#555555", "#D0D0D0", "#B59F82"
 SERIES = (BLUE, RED, GREEN, ORANGE, PURPLE, SKY)
 METHOD_COLOURS = {"mc": RED, "cv": BLUE, "is": GREEN, "branching": PURPLE}
-METHOD_COLOURS |= {"ensemble": ORANGE, "newton": BLUE}
+METHOD_COLOURS |= {"ensemble": ORANGE, "newton": BLUE, "grid": SKY}
 METHOD_NAMES = {
     "mc": "Monte Carlo",
     "cv": "control variate",
     "is": "importance sampling",
     "branching": "branching",
     "ensemble": "weighted ensemble",
+    "grid": "guided by a grid",
     "newton": "Newton step",
 }
 QUANTITY_NAMES = {"mean": "mean", "free_energy": "free energy"}

@@ -10,11 +10,20 @@ from matplotlib.figure import Figure
 
 from deepbsde.api.solution import Solution, curves_of
 from deepbsde.problems.problem import Problem
-from deepbsde.reports import basin_panels, drawing, landscape, panels, path_panels, time_panel
+from deepbsde.reports import (
+    basin_panels,
+    drawing,
+    landscape,
+    panels,
+    path_panels,
+    slope_panels,
+    time_panel,
+)
 from deepbsde.reports.drawing import BLUE, GREEN, GREY, RED, floats, label, say, spans_decades
 from deepbsde.reports.ensemble import PathEnsemble
 from deepbsde.reports.exact import exact_value
 from deepbsde.reports.names import has_choice, is_sound, outcome_names, quantity_name
+from deepbsde.reports.slopes import sensitivities
 from deepbsde.reports.view import View, coordinates
 from deepbsde.results import Basin, Estimate, Result
 
@@ -111,6 +120,21 @@ def basins_figure(basins: Sequence[Basin]) -> Figure:
     map_axes, route_axes = figure.subplots(1, 2, width_ratios=[2.2, 1])
     basin_panels.draw_basins(map_axes, basins)
     basin_panels.draw_routes(route_axes, basins)
+    return figure
+
+
+def sensitivities_figure(result: Result) -> Figure:
+    bars = min(len(sensitivities(result)), slope_panels.MOST_BARS)
+    figure = drawing.new_figure(8, 1.2 + 0.26 * max(bars, 3))
+    slope_panels.draw_sensitivities(figure.subplots(), result)
+    return figure
+
+
+def calibration_figure(
+    trials: Sequence[tuple[float, Estimate]], found: Estimate, target: float
+) -> Figure:
+    figure = drawing.new_figure(7, 4.2)
+    slope_panels.draw_trials(figure.subplots(), trials, found, target)
     return figure
 
 

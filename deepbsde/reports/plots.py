@@ -13,7 +13,7 @@ from deepbsde.api.samples import Samples, samples_of
 from deepbsde.api.solution import Solution
 from deepbsde.errors import InputError, require_integer, require_number
 from deepbsde.problems.checks import as_point
-from deepbsde.reports import basin_panels, landscape, path_panels, time_panel
+from deepbsde.reports import basin_panels, landscape, path_panels, slope_panels, time_panel
 from deepbsde.reports.ensemble import PathEnsemble
 from deepbsde.reports.view import Variables, View, coordinates
 from deepbsde.results import Result
@@ -124,6 +124,14 @@ def plot_basins(result: Result, ax: Axes | None = None) -> Axes:
             "This picture needs the Result of evaluate() for a mean that was found from basins"
         )
     basin_panels.draw_basins(ax := _axes(ax), result.basins)
+    return ax
+
+
+def plot_sensitivities(result: Result, ax: Axes | None = None) -> Axes:
+    """The elasticities of `result` with their intervals, ranked by their size."""
+    if not isinstance(result, Result) or not result.sensitivities:
+        raise InputError("This picture needs the Result of evaluate(Evaluation(sensitivities=...))")
+    slope_panels.draw_sensitivities(ax := _axes(ax), result)
     return ax
 
 

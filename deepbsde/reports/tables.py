@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from rich import box
 from rich.console import Group
 from rich.table import Table
 from rich.text import Text
 
 from deepbsde.problems.problem import Problem
+from deepbsde.reports.cells import new_table, status_text
 from deepbsde.reports.names import (
     has_choice,
     in_brief,
@@ -21,10 +21,10 @@ from deepbsde.reports.names import (
     shortened,
 )
 from deepbsde.reports.routes import routes
+from deepbsde.reports.slopes import sensitivity_tables
 from deepbsde.results import Basin, Estimate, Result
 
 _REDUCTION, _LENGTH = "Variance\nreduction", "Path\nlength"
-_COLOURS = {"ok": "green", "budget": "yellow"}
 # A profile's CSV lists the coordinates of its points up to this dimension.
 _LISTED_COORDINATES = 10
 # The console lists this many coordinates of a basin, rates out of it, and routes.
@@ -48,7 +48,8 @@ def result_table(result: Result, problem: Problem) -> Group:
         advised = (e for e in estimates if e.advice and not is_comparison(e, best))
         advice += [Text(f"{_name(e)}, {e.method}: {e.advice}") for e in advised]
     parts += [Text(f"\n* Recommended.{_y0_sentence(result)}"), *advice]
-    return Group(*parts, *_law_tables(result, problem), *_basin_tables(result.basins, problem))
+    parts += [*_law_tables(result, problem), *_basin_tables(result.basins, problem)]
+    return Group(*parts, *sensitivity_tables(result))
 
 
 def _y0_sentence(result: Result) -> str:
@@ -66,7 +67,7 @@ def _methods_table(estimates: Sequence[Estimate], best: Estimate) -> Table:
     has_remainder = any(e.remainder is not None for e in estimates)
     middle = ["Step's\nbias", "Remainder", _REDUCTION] if has_remainder else [_REDUCTION, _LENGTH]
     headers = ["", "V" if has_remainder else _name(best), "95% interval", *middle, "Time\n(s)"]
-    table = _table(*headers, *(["ESS"] if weighted else []), "Status")
+    table = new_table(*headers, *(["ESS"] if weighted else []), "Status")
     for e in estimates:
         aside = is_comparison(e, best)
         # With its status left out, a number that cannot be trusted must be left out too.
@@ -79,7 +80,7 @@ def _methods_table(estimates: Sequence[Estimate], best: Estimate) -> Table:
             *_brief(e)[1 : 2 if has_remainder else 3],
             f"{e.seconds:.1f}",
             *([number(e.effective_sample_size)] if weighted else []),
-            "comparison" if aside else _status(e),
+            "comparison" if aside else status_text(e),
             style="bold" if e == best else "dim" if aside else None,
         )
     return table
@@ -89,15 +90,15 @@ def _law_tables(result: Result, problem: Problem) -> list[Table | Text]:
     """Where paths end and when, as far as any paths have told."""
     parts: list[Table | Text] = []
     if has_choice(result, problem):
-        table = _table("Ends at", "Probability", "Mean time")
+        table = new_table("Ends at", "Probability", "Mean time")
         for name, o in zip(outcome_names(problem), result.outcomes, strict=True):
             table.add_row(Text(shortened(name)), in_brief(o.probability), in_brief(o.mean_time))
         parts += [Text(), table]
     if any(each.value is not None for each in result.quantiles.values()):
-        table = _table("Share stopped", *(_level(float(level)) for level in result.quantiles))
+        table = new_table("Share stopped", *(_level(float(level)) for level in result.quantiles))
         table.add_row("by the time", *map(in_brief, result.quantiles.values()))
         parts += [Text(), table]
-    if parts and result.mean.method == "cv":
+    if parts and result.mean.method in ("cv", "grid"):
         parts.append(Text("\nrtol governs the mean alone. A larger evaluate.paths narrows these."))
     return parts
 
@@ -106,7 +107,9 @@ def _basin_tables(basins: Sequence[Basin], problem: Problem) -> list[Table | Tex
     if not basins:
         return []
     names = problem.names[:_FEW] + ["…"] * (problem.dim > _FEW)
-    table = _table("Basin", Text(", ".join(names)), "Dwell time", "Share of\nthe time", "Rates out")
+    table = new_table(
+        "Basin", Text(", ".join(names)), "Dwell time", "Share of\nthe time", "Rates out"
+    )
     for k, basin in enumerate(basins, 1):
         center = [number(x) for x in basin.center[:_FEW]] + names[_FEW:]
         rates = {f"to {j}": rate for j, rate in enumerate(basin.rates, 1) if j != k and rate}
@@ -129,7 +132,7 @@ def sweep_table(swept: Sequence[dict[str, Any]], results: Sequence[Result | None
     risky = any(result and result.free_energy for result in results)
     headers = ["Free energy", _REDUCTION] if risky else []
     headers += ["Mean", _REDUCTION, _LENGTH]
-    table = _table(*swept[0], *headers, "Status")
+    table = new_table(*swept[0], *headers, "Status")
     for values, result in zip(swept, results, strict=True):
         keys = [Text(str(value)) for value in values.values()]
         if result is None:
@@ -139,15 +142,15 @@ def sweep_table(swept: Sequence[dict[str, Any]], results: Sequence[Result | None
         cells = [cell for estimate in shown for cell in _brief(estimate)[:2]]
         # The length is that of the controlled paths, where there are any.
         length = _brief(result.free_energy or result.mean)[2]
-        statuses = {e.status: _status(e) for e in shown if e is not None}
+        statuses = {e.status: status_text(e) for e in shown if e is not None}
         table.add_row(*keys, *cells, length, Text(", ").join(statuses.values()))
     return table
 
 
 def profile_table(starts: np.ndarray, estimates: Sequence[Estimate]) -> Table:
-    table = _table("Distance", _name(estimates[0]), _REDUCTION, _LENGTH, "Status")
+    table = new_table("Distance", _name(estimates[0]), _REDUCTION, _LENGTH, "Status")
     for row, estimate in zip(profile_rows(starts, estimates), estimates, strict=True):
-        table.add_row(f"{row['distance']:.4g}", *_brief(estimate), _status(estimate))
+        table.add_row(f"{row['distance']:.4g}", *_brief(estimate), status_text(estimate))
     return table
 
 
@@ -210,15 +213,6 @@ def profile_rows(starts: np.ndarray, estimates: Sequence[Estimate]) -> list[dict
     return rows
 
 
-def _table(first: str, *others: str | Text) -> Table:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
-    # In a narrow terminal a number is folded, never cut short.
-    table.add_column(first, overflow="fold")
-    for header in others:
-        table.add_column(header, justify="right", overflow="fold")
-    return table
-
-
 def _brief(estimate: Estimate | None) -> list[str]:
     if estimate is None:
         return [""] * 3
@@ -229,7 +223,3 @@ def _brief(estimate: Estimate | None) -> list[str]:
 
 def _name(estimate: Estimate) -> str:
     return estimate.quantity.replace("_", " ").capitalize()
-
-
-def _status(estimate: Estimate) -> Text:
-    return Text(estimate.status, _COLOURS.get(estimate.status, "red"))

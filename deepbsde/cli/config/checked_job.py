@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from deepbsde.api.calibration import calibrated_parameter
 from deepbsde.api.loading import load
 from deepbsde.api.solution import Solution, without_training
 from deepbsde.api.storage import SOLUTION_FILE
@@ -20,6 +21,7 @@ from deepbsde.errors import InputError, require_integer, require_number
 from deepbsde.files import load_tensors
 from deepbsde.problems.catalogue import file_recipe, rebuild
 from deepbsde.problems.checks import as_point
+from deepbsde.problems.parameters import chosen
 from deepbsde.problems.problem import Problem
 from deepbsde.results import Evaluation
 from deepbsde.training.settings import Training
@@ -70,6 +72,10 @@ def check_job(job: Job) -> CheckedJob:
     require_number("checkpoint_seconds", settings["checkpoint_seconds"], at_least=0)
     if settings["max_seconds"] is not None:
         require_number("max_seconds", settings["max_seconds"], above=0)
+    if job.command == "calibrate":
+        return _calibration(checked)
+    if chosen(problem, evaluation.sensitivities) and problem.cost_at_start() is not None:
+        raise InputError("evaluate.sensitivities: x0 is on or beyond a boundary. Move it inside.")
     if job.command == "evaluate":
         if job.source is None and problem.functional.driver is not None:
             raise InputError(
@@ -91,6 +97,23 @@ def check_job(job: Job) -> CheckedJob:
             f"with that run: resume={folders.shown(job.folder)}"
         )
     return checked if job.source is None else _resumed(checked, job.source)
+
+
+def _calibration(checked: CheckedJob) -> CheckedJob:
+    job, asked = checked.job, checked.job.settings["calibrate"]
+    for key, example in (("parameter", "eps"), ("target", "1e9")):
+        if asked[key] is None:
+            raise InputError(f"calibrate.{key} is missing: give it as calibrate.{key}={example}")
+    calibrated_parameter(
+        checked.solution.problem, asked["parameter"], asked["target"], "calibrate."
+    )
+    if (job.folder / folders.SETTINGS).exists():
+        raise InputError(f"{folders.shown(job.folder)} holds a training run. Name another folder.")
+    if startup.owns_process():
+        postpone_imports()
+    # Settings of training ask for a network even where the search could do without.
+    training = Training(loss=job.settings["loss"], **job.settings["training"])
+    return replace(checked, training=None if training == Training() else training)
 
 
 def holds_run(folder: Path) -> bool:

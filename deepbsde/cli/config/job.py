@@ -35,6 +35,10 @@ _FREE_IN_AN_EVALUATION = (
     "evaluate.samples",
     "max_seconds",
 )
+_NOT_IN_A_CALIBRATION = (
+    *("run", "resume", "trainer", "checkpoint_seconds", "profile"),
+    *("evaluate.samples", "evaluate.sensitivities"),
+)
 
 
 @dataclass(frozen=True)
@@ -138,6 +142,7 @@ def make_job(
     if settings["trainer"]["devices"] == -1:
         settings["trainer"]["devices"] = _all_devices(settings["trainer"]["accelerator"])
     restarted = os.environ.get("SLURM_RESTART_COUNT", "0") != "0"
+    _require_effect(command, given, settings)
     key, other = ("resume", "run") if command == "train" else ("run", "resume")
     resumed = settings.pop(other)
     if resumed is not None and command == "train":
@@ -170,6 +175,20 @@ def make_job(
     job = Job(command, program, merged, folder, source, earlier, restarted=restarted)
     _check_continuity(job, f"{key}={folders.shown(source)}")
     return job
+
+
+def _require_effect(command: str, given: list[str], settings: dict[str, Any]) -> None:
+    """Refuse the keys of a calibration in other commands, and theirs in a calibration."""
+    if command != "calibrate":
+        for name in (name for name in given if name.startswith("calibrate")):
+            raise InputError(f"{name} has no effect on {command}: use the command calibrate")
+        return
+    for name in (*given, *(key for key in ("run", "resume") if settings[key] is not None)):
+        if name.startswith(_NOT_IN_A_CALIBRATION):
+            raise InputError(
+                f"{name} has no effect on calibrate, which starts anew, runs in one process, and "
+                "finds one number"
+            )
 
 
 def _with_tables(settings: dict[str, Any], cwd: Path, *, anew: bool = False) -> dict[str, Any]:

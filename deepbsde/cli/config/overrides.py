@@ -9,6 +9,9 @@ from deepbsde.cli.config.schema import closed_keys
 from deepbsde.errors import InputError
 
 _PATH_KEYS = ("problem_file", "resume", "run", "hydra.run.dir", "hydra.sweep.dir")
+# These name parameters, with letters and brackets that Hydra's grammar takes only in quotes.
+_NAME_KEYS = ("evaluate.sensitivities", "calibrate.parameter")
+_NAME = re.compile(r"[^\[\],\s]+(\[[\d,\s]+\])?")
 _OPEN_GROUPS = ("problem.", "trainer.")
 _WHOLE_NUMBER = re.compile(r"\d+(\.\d*)?[eE]\+?\d")
 _ESCAPE = re.compile("_u([0-9a-f]{6})")
@@ -62,6 +65,8 @@ def _translate(argument: str, sweep: bool, groups: Mapping[str, bool]) -> str:
     if key in _PATH_KEYS and value != "null" and value[0] not in "'\"":
         several = sweep and not key.startswith("hydra") and not Path(value).exists()
         return f"{key}={','.join(map(quoted, value.split(',') if several else [value]))}"
+    if key in _NAME_KEYS and value != "null" and not set(value) & set("'\"$"):
+        return f"{key}={_NAME.sub(lambda name: quoted(name[0]), value)}"
     if key.startswith(("hydra.", "hydra/")):
         return argument
     if key in groups:

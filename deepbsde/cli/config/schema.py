@@ -15,7 +15,10 @@ from deepbsde.training.settings import Training
 def _mutable(record: type, without: str = "") -> type:
     """The fields and defaults of a frozen record, which Hydra could not override."""
     fields = [
-        (f.name, f.type, field(default=f.default))
+        # Hydra has no type for a word or a list. The record checks it, and takes None for empty.
+        (f.name, Any, field(default=None))
+        if f.default == ()
+        else (f.name, f.type, field(default=f.default))
         for f in dataclasses.fields(record)
         if f.name != without
     ]
@@ -38,6 +41,12 @@ class ProfileConfig:
 
 
 @dataclass
+class CalibrationConfig:
+    parameter: str | None = None
+    target: float | None = None
+
+
+@dataclass
 class Config:
     """`problem` and `trainer` are open: the problem and Lightning check their own keys."""
 
@@ -57,6 +66,7 @@ class Config:
     run: str | None = MISSING
     evaluate: EvaluationConfig = field(default_factory=EvaluationConfig)
     profile: ProfileConfig = field(default_factory=ProfileConfig)
+    calibrate: CalibrationConfig = field(default_factory=CalibrationConfig)
 
 
 def closed_keys() -> list[str]:

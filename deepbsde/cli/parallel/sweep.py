@@ -18,7 +18,8 @@ from deepbsde.cli.parallel import process_group
 from deepbsde.cli.parallel.sweep_task import JobReport, SweepTask, polling, this_process
 from deepbsde.cli.runs import folders, outputs
 from deepbsde.errors import DeepBSDEError, InputError
-from deepbsde.reports import sheets, tables
+from deepbsde.reports import sheets, slopes, tables
+from deepbsde.results import Result
 from deepbsde.threads import thread_count
 
 _SUBMITIT = ("LocalLauncher", "SlurmLauncher")
@@ -93,11 +94,15 @@ def _share_cores(launcher: str, hydra: DictConfig, jobs: int) -> tuple[list[str]
     return pinned, {"OMP_NUM_THREADS": str(max(1, cores // at_once))} if at_once > 1 else {}
 
 
+def _columns(result: Result) -> dict[str, Any]:
+    return tables.result_row(result) | tables.law_row(result) | slopes.sensitivity_row(result)
+
+
 def _summarise(outcomes: list[JobReport], folder: Path, display: Display) -> None:
     rows = [
         {
             **o.swept,
-            **(tables.result_row(o.result) | tables.law_row(o.result) if o.result else {}),
+            **(_columns(o.result) if o.result else {}),
             "folder": str(o.folder),
             "error": o.error,
         }

@@ -5,7 +5,7 @@ import time
 from dataclasses import dataclass, replace
 
 from deepbsde.cli.parallel import process_group
-from deepbsde.results import Evaluation
+from deepbsde.results import SECONDS_IF_SLOW, Evaluation
 
 # Shares of the time that is left when the stage begins. An evaluation lets its paths finish after
 # its time is up, and the figures follow, so it cannot have all.
@@ -42,6 +42,7 @@ class Budget:
 
 
 def within(evaluation: Evaluation, seconds: float | None) -> Evaluation:
-    if seconds is None:
+    """`evaluation`, with no more than `seconds`. A bound that is far off changes nothing."""
+    if seconds is None or seconds >= (evaluation.max_seconds or SECONDS_IF_SLOW):
         return evaluation
-    return replace(evaluation, max_seconds=min(evaluation.max_seconds or math.inf, seconds))
+    return replace(evaluation, max_seconds=seconds)

@@ -15,7 +15,7 @@ from deepbsde.files import load_tensors
 SETTINGS, SETTINGS_FORMAT = "settings.json", 1
 CHECKPOINT, CHECKPOINT_FORMAT = "checkpoint.pt", 3
 JOURNAL, JOURNAL_FORMAT = "evaluation.pt", 1
-RESULT, PROBLEM = "result.json", "problem.yaml"
+RESULT, CALIBRATION, PROBLEM = "result.json", "calibration.json", "problem.yaml"
 # The entry of a checkpoint's callbacks that holds the time spent.
 TIMER = "Timer"
 

@@ -21,23 +21,28 @@ from deepbsde.reports import sheets
 from deepbsde.results import Estimate, Result
 
 PROFILE, SAMPLES = "profile.csv", "samples.csv"
-_FIGURES = ("summary", "profile", "basins")
+_FIGURES = ("summary", "profile", "basins", "sensitivities")
+_RESULTS = [folders.RESULT, PROFILE, SAMPLES, *(f"{name}.png" for name in _FIGURES)]
 
 
 def write_inputs(checked: CheckedJob) -> None:
     """Record what is asked, and move aside whatever this run would otherwise overwrite."""
     job = checked.job
-    stale = [folders.RESULT, PROFILE, SAMPLES, *(f"{name}.png" for name in _FIGURES)]
-    folders.set_aside(job.folder, *stale, *([SOLUTION_FILE] if checked.training else []))
+    folders.set_aside(job.folder, *_RESULTS, *([SOLUTION_FILE] if checked.training else []))
     # An evaluation that writes into a training run's folder leaves that run's records alone.
     if job.command == "evaluate" and (job.folder / folders.SETTINGS).exists():
         return
-    if job.settings["problem_text"] is not None:
-        write_text(job.folder / folders.PROBLEM, job.settings["problem_text"])
-        _copy_tables(job, taken=[*stale, SOLUTION_FILE, folders.CHECKPOINT, folders.JOURNAL])
+    write_problem(job)
     if job.command == "train":
         content = {"format": folders.SETTINGS_FORMAT, "settings": job.settings}
         write_json(job.folder / folders.SETTINGS, content)
+
+
+def write_problem(job: Job) -> None:
+    if job.settings["problem_text"] is not None:
+        write_text(job.folder / folders.PROBLEM, job.settings["problem_text"])
+        own = [SOLUTION_FILE, folders.CHECKPOINT, folders.JOURNAL, folders.CALIBRATION]
+        _copy_tables(job, taken=[*_RESULTS, *own])
 
 
 def _copy_tables(job: Job, taken: list[str]) -> None:
@@ -53,18 +58,22 @@ def _copy_tables(job: Job, taken: list[str]) -> None:
                 write_text(path, text)
 
 
-def write_result(checked: CheckedJob, result: Result) -> None:
+def about(checked: CheckedJob) -> dict[str, Any]:
+    """What a result is stored with."""
     job, problem = checked.job, checked.solution.problem
     # The tables stand in the settings, from which an evaluation resumes.
     recipe = {key: value for key, value in (problem.recipe or {}).items() if key != "tables"}
-    about = {
+    return {
         "problem": {**recipe, "dim": problem.dim, "x0": problem.x0.tolist()},
         "settings": {key: value for key, value in job.settings.items() if key != "problem_text"},
         "command": job.command,
         "source": job.source and str(job.source),
         "version": metadata.version("deepbsde"),
     }
-    write_json(job.folder / folders.RESULT, result.to_json() | about)
+
+
+def write_result(checked: CheckedJob, result: Result) -> None:
+    write_json(checked.job.folder / folders.RESULT, result.to_json() | about(checked))
 
 
 def read_result(job: Job) -> Result | None:
@@ -111,6 +120,8 @@ def write_pictures(
         wanted["profile"] = lambda figures: figures.profile_figure(starts, profile, solution)
     if result.basins:
         wanted["basins"] = lambda figures: figures.basins_figure(result.basins)
+    if result.sensitivities:
+        wanted["sensitivities"] = lambda figures: figures.sensitivities_figure(result)
     drawn = {name: save_figure(job.folder / f"{name}.png", draw) for name, draw in wanted.items()}
     if job.settings["trainer"]["logger"]:
         with _optional("TensorBoard's summary"):
