@@ -258,7 +258,8 @@ class Model(nn.Module):
         Its mean is zero for any Γ. Here Γ is a learned sum of the identity and of the squares of
         the leading axes and of Z, which stands in for σᵀ∇²V σ without second derivatives.
         """
-        if reading.gamma is None:
+        # Without diffusion no ΔW is drawn, and so there is none to cancel the trace.
+        if reading.gamma is None or self.problem.noise.is_silent:
             return 0 * elapsed
         network, gamma, z, sources = self.network, reading.gamma, reading.z, dw.shape[1]
         size, directions = float(network.size), network.directions

@@ -69,7 +69,9 @@ def _draw_flow(
     style |= {"shrinkA": gaps[0], "shrinkB": gaps[1], "mutation_scale": 14}
     arrow = axes.annotate("", tuple(end), tuple(start), arrowprops=style)
     box = {"facecolor": "white", "edgecolor": "none", "pad": 1}
-    centred = {"ha": "center", "va": "center", "fontsize": 8, "bbox": box}
+    centred: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": 8, "bbox": box}
+    # Until the arrow is drawn its middle is unknown, and a layout would make room for the guess.
+    centred["in_layout"] = False
     axes.annotate(f"{share:.0%}", (0.5, 0.5), xycoords=arrow.arrow_patch, **centred)  # type: ignore[arg-type]
 
 

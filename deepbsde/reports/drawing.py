@@ -17,7 +17,7 @@ from deepbsde.results import Estimate
 # Okabe and Ito's colours, which stay apart under colour blindness.
 RED, BLUE, GREEN = "#D55E00", "#0072B2", "#009E73"
 ORANGE, PURPLE, SKY = "#E69F00", "#CC79A7", "#56B4E9"
-GREY, STOP_GREY, WALL_BROWN = "#555555", "#D0D0D0", "#B59F82"
+GREY, STOP_GREY, DATED_GREY, WALL_BROWN = "#555555", "#D0D0D0", "#ECECEC", "#B59F82"
 SERIES = (BLUE, RED, GREEN, ORANGE, PURPLE, SKY)
 METHOD_COLOURS = {"mc": RED, "cv": BLUE, "is": GREEN, "branching": PURPLE}
 METHOD_COLOURS |= {"ensemble": ORANGE, "newton": BLUE, "grid": SKY}

@@ -91,7 +91,8 @@ def _in_rows(rows: list[tuple[int, float, float]]) -> tuple[Figure, list[list[Ax
 
 def _draw_times(axes: Axes, ensemble: PathEnsemble, result: Result) -> None:
     """What the evaluation measured. New paths run only where that says too little."""
-    time_panel.draw_survival(axes, result)
+    dates = ensemble.problem.dates
+    time_panel.draw_survival(axes, result, in_steps=bool(dates) and None not in dates)
     is_endless = any(e.method == "branching" for e in result.estimates)
     if not axes.lines and not is_endless:
         time_panel.draw_simulated(axes, ensemble, controlled=False)

@@ -1,5 +1,7 @@
 """The law of the stopping time, as a survival curve."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -11,8 +13,11 @@ from deepbsde.results import Result
 _SMALL_FALL = 0.3
 
 
-def draw_survival(axes: Axes, result: Result) -> None:
-    """The curve that an evaluation measured, with its band and its quantiles."""
+def draw_survival(axes: Axes, result: Result, *, in_steps: bool = False) -> None:
+    """The curve that an evaluation measured, with its band and its quantiles.
+
+    Where paths stop only on dates it falls `in_steps`.
+    """
     if result.survival is not None:
         time, value, low, high = map(np.array, vars(result.survival).values())
         # A horizon, like any atom at the last time, is a drop and not a slope.
@@ -23,8 +28,10 @@ def draw_survival(axes: Axes, result: Result) -> None:
                 before = (time[-1], left, max(left - band, 0.0), min(left + band, 1.0))
                 columns = zip((time, value, low, high), before, strict=True)
                 time, value, low, high = (np.insert(c, -1, b) for c, b in columns)
-        axes.plot(time, value, color=BLUE, linewidth=1, label="uncontrolled, 95% band")
-        axes.fill_between(time, low, high, color=BLUE, alpha=0.25, linewidth=0)
+        style, name = "steps-post" if in_steps else "default", "uncontrolled, 95% band"
+        axes.plot(time, value, color=BLUE, linewidth=1, drawstyle=style, label=name)
+        step: Any = "post" if in_steps else None
+        axes.fill_between(time, low, high, step=step, color=BLUE, alpha=0.25, linewidth=0)
     known = {float(p): e.value for p, e in result.quantiles.items() if is_sound(e) and e.value}
     if len(set(known.values())) > 1:
         name = "quantiles " + ", ".join(f"{time:.3g}" for time in known.values())

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from deepbsde.errors import InputError
 from deepbsde.problems.functions import Function
 from deepbsde.problems.problem import Problem
-from deepbsde.reports.drawing import STOP_GREY, WALL_BROWN
+from deepbsde.reports.drawing import DATED_GREY, STOP_GREY, WALL_BROWN
 from deepbsde.reports.names import shortened
 
 Variables = str | int | Sequence[str | int] | None
@@ -88,7 +88,12 @@ class View:
         (x,), points = self.grid()
         times = np.linspace(0, duration, _PLANE_POINTS if self.problem.is_timed else 2)
         mesh = list(np.meshgrid(times, x))
-        for region in self._regions(points.repeat(len(times), axis=0), mesh[0].ravel()):
+        states, problem = (points.repeat(len(times), axis=0), mesh[0].ravel()), self.problem
+        pairs = zip(problem.written_levels, problem.dates, strict=True)
+        dated = [level for level, dates in pairs if dates is not None]
+        if dated and (level := _lowest(dated, *states)).min() < 0:
+            _fill(axes, mesh, level, DATED_GREY, "stop, on its dates only")
+        for region in self._regions(*states):
             _fill(axes, mesh, *region)
 
     def mark_start(self, axes: Axes) -> None:
