@@ -6,7 +6,8 @@
 A page's blocks run in order, in an empty folder with a copy of problems/. A `yaml` block that
 begins with `# NAME.yaml` is saved under that name. A `python` block runs, and so does an `sh` block
 that has a `text` block after it. A `text` block shows the output of the block before it. The
-picture figures/NAME.png is the NAME.png that a block saved, or else the summary of the run NAME.
+picture figures/RUN.png is the summary of the run in the folder RUN, and figures/RUN-NAME.png is that
+run's NAME.png.
 """
 
 import contextlib
@@ -58,12 +59,13 @@ def refresh(page: Path) -> None:
                 # The README has room for the answer, and for three panels.
                 printed = printed.splitlines(keepends=True)[-1]
                 run = Path(scratch, "channel")
-                drawing = [sys.executable, "-m", "studies", "figure", run, f"{run}.png"]
+                drawing = [sys.executable, "-m", "studies", "figure", run, run / "summary.png"]
                 subprocess.run(drawing, cwd=ROOT, check=True)
             text = text[: block.start(2)] + printed + text[block.end(2) :]
-        for name in re.findall(r"figures/(\w+)\.png", text):
-            saved, summary = Path(scratch, f"{name}.png"), Path(scratch, name, "summary.png")
-            shutil.copy(saved if saved.exists() else summary, ROOT / f"docs/figures/{name}.png")
+        for name in re.findall(r"figures/([\w-]+)\.png", text):
+            run, _, picture = name.partition("-")
+            drawn = Path(scratch, run, f"{picture or 'summary'}.png")
+            shutil.copy(drawn, ROOT / f"docs/figures/{name}.png")
     page.write_text(text, "utf-8")
 
 
