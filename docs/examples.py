@@ -6,8 +6,8 @@
 A page's blocks run in order, in an empty folder with a copy of problems/. A `yaml` block that
 begins with `# NAME.yaml` is saved under that name. A `python` block runs, and so does an `sh` block
 that has a `text` block after it. A `text` block shows the output of the block before it. The
-picture figures/RUN.png is the summary of the run in the folder RUN, and figures/RUN-NAME.png is that
-run's NAME.png.
+picture figures/RUN.png is the summary of the run in the folder RUN, and figures/RUN-NAME.png is
+that run's NAME.png.
 """
 
 import contextlib
