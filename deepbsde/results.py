@@ -19,7 +19,7 @@ class Evaluation:
 
     Attributes:
         rtol: The half-width of `ci95` to reach, relative to the value. None means 1e-3, or 5e-3
-            for a probability that the pilot puts below 0.15.
+            for a probability that the pilot puts below 0.15, or 1e-2 for a long mean.
         paths: A fixed sample size, instead of running until `rtol` is met. `rtol` still sets the
             time step; without it and a network, the accuracy of so many paths does.
         max_seconds: No new paths start after this long. Those under way may finish. None means
@@ -70,7 +70,7 @@ class Evaluation:
 
 @dataclass(frozen=True)
 class Estimate:
-    """One estimate of the mean E[S] or of the free energy.
+    """One estimate: of the mean E[S], of the free energy, or of what `quantity` names.
 
     `ci95` is for the continuous-time answer: it allows for `bias`, the estimated time-step error
     of `value`. `status` is `ok`; `budget` (sound, but wider than asked); `censored` (paths were

@@ -21,10 +21,14 @@ from deepbsde.sensitivities.differences import Line
 from deepbsde.training.settings import Training
 
 # The accuracy of the trials on the way and of the last slope, and the seconds that each may take.
-_ROUGH, _SLOPE_RTOL, _TRIAL_SECONDS = 0.05, 0.1, 30.0
+_ROUGH, _SLOPE_RTOL, _TRIAL_SECONDS = 0.15, 0.2, 30.0
+# The trials on the way are at most this many times less accurate than the last.
+_ROUGHER = 5.0
 # In units of the parameter's scale: the first step, and the longest second one. That grows.
 _FIRST_STEP, _LONGEST_STEP, _GROWTH = 0.1, 0.7, 1.5
-_MOST_TRIALS, _MOST_CORRECTIONS, _MOST_CUTS = 14, 3, 6
+_MOST_TRIALS, _MOST_CORRECTIONS, _MOST_CUTS = 14, 5, 6
+# The slope is taken to change by at most this multiple of the share by which the answer does.
+_BEND = 4.0
 # A network is trained further once the answer has changed by this factor.
 _STALE = 3.0
 
@@ -118,7 +122,7 @@ class _Search:
         self.trials: list[tuple[float, Estimate]] = []
         self.model: Model | None = None
         self.trained_at = math.nan
-        rough = max(_ROUGH, evaluation.rtol or 0.0)
+        rough = min(_ROUGH, _ROUGHER * (evaluation.rtol or 1e-3))
         self.rough = replace(self.evaluation, rtol=rough, paths=None, max_seconds=_TRIAL_SECONDS)
 
     def approach(self) -> float:
@@ -140,7 +144,7 @@ class _Search:
             else:
                 # So far the answer is flat: look further out, to each side in turn.
                 step = -math.copysign(longest, offset) - best * (abs(best) < longest)
-            if abs(gap) <= 3 * noise and (apart or abs(gap) <= noise):
+            if abs(gap) <= noise * (2 if apart else 1):
                 return self._allowed(best, step) if apart else best
             offset, longest = (
                 self._allowed(best, np.clip(step, -longest, longest)),
@@ -153,26 +157,26 @@ class _Search:
         raise self._out_of_reach()
 
     def conclude(self, offset: float) -> Estimate:
-        name = self.line.parameter.name
-        slopes: list[Estimate] = []
+        name, slope = self.line.parameter.name, Estimate("slope", "", "unreliable")
         for _ in range(_MOST_CORRECTIONS):
             answer = self._trial(offset, self.evaluation, self.target)
-            slopes = slopes or [self._slope()]
-            slope, steepness = slopes[0], slopes[0].value or 0.0
             value, gap = self.line.value_at(offset), self.target - (answer.value or 0.0)
+            slope = self._slope()
+            steepness = slope.value or 0.0
             if slope.status not in ("ok", "budget") or abs(steepness) <= slope.half_width:
                 advice = f"The answer is near the target here, but its slope in {name} is unknown."
                 return Estimate(name, answer.method, "unreliable", value, advice=advice)
             shift, least = gap / steepness, abs(steepness) - slope.half_width
             # The slope's own error, and a bend as sharp as the parameter's or the answer's scale.
-            bend = abs(shift / self.line.scale) + abs(gap) / max(abs(self.target), abs(gap))
-            by_noise, by_slope = (
-                answer.half_width / least,
-                abs(shift) * (slope.half_width / least + bend),
-            )
-            if by_slope < by_noise / 2:
+            bend = abs(shift / self.line.scale) + _BEND * abs(gap) / max(abs(self.target), abs(gap))
+            by_noise = answer.half_width / least
+            by_slope = abs(shift) * (slope.half_width / least + bend)
+            if by_slope < by_noise:
                 break
             offset = self._allowed(offset, self.line.offset_of(value + shift) - offset)
+        else:
+            advice = f"Newton's method has not settled. Start again from {name} = {value:.6g}."
+            answer = replace(answer, status="unreliable", advice=advice)
         found, width = value + shift, by_noise + by_slope
         return replace(
             answer,

@@ -288,7 +288,8 @@ def without_training(
     simulation: Simulation | None = None,
     control_variate: Function | None = None,
 ) -> Solution:
-    """A solution that estimates by plain Monte Carlo, or with a Z that you supply.
+    """A solution that estimates with no network: by plain or branching paths, by paths that a
+    coarse grid guides, or with a Z that you supply.
 
     Args:
         control_variate: Z, mapping (n, dim) to (n, sources), ideally near σᵀ∇V. Any Z leaves the

@@ -41,6 +41,9 @@ class Lesson:
 
     target: Target
     rtol: float
+    # Whether the answer is likely to come from another guide, so that one cycle of training will
+    # do.
+    is_brief: bool = False
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,8 @@ def lesson(
         for reason in filter(None, (strategy.objection(question) for strategy in STRATEGIES)):
             return reason
     targets = (strategy.target(question, wishes) for strategy in STRATEGIES)
-    return Lesson(begun or next(filter(None, targets)), question.rtol)
+    is_brief = bool(experiment.problem.jumps) and has_own_guide(experiment.problem)
+    return Lesson(begun or next(filter(None, targets)), question.rtol, is_brief)
 
 
 def has_own_guide(problem: Problem) -> bool:

@@ -48,7 +48,10 @@ class Steering:
     is_bounded: bool = True
 
     def moved(self, problem: Problem) -> "Steering":
-        return replace(self, guide=self.guide and self.guide.moved(problem))
+        """A guide that is held to the Markov model stays, since that model does."""
+        if self.guide is None or self.is_bounded:
+            return self
+        return replace(self, guide=self.guide.moved(problem))
 
     def read(self, paths: Paths) -> tuple[np.ndarray, np.ndarray, Reading | None]:
         """log ψ, which may be NaN; which paths rest; and the guide's reading, if it steers."""

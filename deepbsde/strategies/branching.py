@@ -91,7 +91,7 @@ class Branching(Strategy):
         return {"branching", "is"} if knows_event(question) else {"branching"}
 
     def candidates(self, question: Question, rivals: Sequence[Candidate]) -> list[Candidate]:
-        is_served = any(rival.total_work < question.patience for rival in rivals)
+        is_served = any(map(question.is_met_by, rivals))
         if is_served or (markov := question.explored()) is None:
             return []
         found = []

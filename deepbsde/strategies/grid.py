@@ -35,7 +35,8 @@ class Grid(Strategy):
     """It hands its V to the strategies that would use a network's.
 
     As a `fallback` it serves where a network was trained, and comes after the strategies that use
-    that one. A long mean's network only follows a Markov model, so there the grid goes first.
+    that one. It still goes first for a long mean, whose network only follows a Markov model, and
+    for jumps, whose sizes a network learns slowly.
     """
 
     name = "paths that a coarse grid guides"
@@ -46,7 +47,8 @@ class Grid(Strategy):
     def methods(self, question: Question) -> set[str]:
         evaluation = question.evaluation
         is_wanted = evaluation.method == "grid" or (evaluation.grid and not evaluation.paths)
-        is_turn = self.fallback == (question.guide is not None and not OneBasin().methods(question))
+        is_better = bool(question.problem.jumps or OneBasin().methods(question))
+        is_turn = self.fallback == (question.guide is not None and not is_better)
         return {"grid"} if is_wanted and is_turn and fits_a_grid(question.problem) else set()
 
     def _guided(self, question: Question) -> Question | None:

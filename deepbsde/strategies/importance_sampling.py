@@ -93,7 +93,9 @@ class ImportanceSampling(Strategy):
         return {"is"} if knows_event(question) or (has_value and question.alpha) else set()
 
     def candidates(self, question: Question, rivals: Sequence[Candidate]) -> list[Candidate]:
-        if any(rival.tuned.estimator.method == "is" for rival in rivals):
+        if any(
+            rival.tuned.estimator.method == "is" or question.is_met_by(rival) for rival in rivals
+        ):
             return []
         kind = RareEvent if knows_event(question) else SteeredFreeEnergy
         refresh = Refresh.default(question.pilot, question.engine(question.scheme))

@@ -104,6 +104,10 @@ class Question:
         began, self._lap = self._lap, self.clock.elapsed()
         return Candidate(by, tuned, scheme, reason, self._lap - began)
 
+    def is_met_by(self, rival: Candidate) -> bool:
+        """Whether steered paths already answer so soon that tuning others would not pay."""
+        return rival.tuned.estimator.controlled and rival.total_work < self.patience
+
     def explored(self) -> MarkovModel | None:
         self.say("exploring")
         return explore(self.problem, self.pilot, self.experiment.simulation, self.experiment.seed)

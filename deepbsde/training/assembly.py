@@ -94,6 +94,8 @@ def build_learner(
     spread = WIDTH_IN_STDERRS * pilot.cost.std() / (sampling.rtol * abs(pilot.cost.mean()) + 1e-300)
     is_easy = sampling.rtol >= _LOOSE and not target.risk and plain_work * spread**2 < _EASY_WORK
     schedule = Schedule(loss.first_cycle // (2 if is_easy else 1), stop_early=training.stop_early)
+    if lesson.is_brief and training.stop_early:
+        schedule.most_cycles = 1
     learner = Learner(model, loss, schedule, training.learning_rate, seed)
     if is_stiff:
         layers: list[Any] = [default.squares, *default.rest]

@@ -27,6 +27,7 @@ class Schedule:
     best: float = math.inf
     last_y0: float = math.nan
     finished: bool = False
+    most_cycles: int = _MOST_CYCLES
 
     @property
     def end(self) -> int:
@@ -60,5 +61,7 @@ class Schedule:
         if self.limit < math.inf:
             self.finished = self.start >= self.limit
         else:
-            self.finished = self.cycles >= _MOST_CYCLES or (self.stop_early and (stalled or enough))
+            self.finished = self.cycles >= self.most_cycles or (
+                self.stop_early and (stalled or enough)
+            )
         return keep
