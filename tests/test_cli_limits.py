@@ -47,6 +47,12 @@ def test_a_run_that_has_no_estimate_in_time_can_go_on(tmp_path, monkeypatch, cap
     assert agrees(result(tmp_path)["mean"], 0.5)
 
 
+def test_an_earlier_result_is_not_taken_for_one_in_time(tmp_path, monkeypatch):
+    run("evaluate", tmp_path, *DISC)
+    monkeypatch.setattr(outputs, "write_inputs", run_out)
+    assert main(["evaluate", *DISC, "seed=1", "max_seconds=1e3", f"hydra.run.dir={tmp_path}"]) == 1
+
+
 def test_a_figure_is_not_worth_the_answer(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(outputs, "write_pictures", run_out)
     run("evaluate", tmp_path, *DISC, "max_seconds=1e3")

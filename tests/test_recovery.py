@@ -1,14 +1,17 @@
 """Training that diverges goes back, slows down, and at worst leaves a network that does no harm."""
 
 import math
+import signal
 from pathlib import Path
 
 import pytest
 import torch
+from command_line import SMALL, run, same_weights, signal_at
 from known_answers import assert_agrees, interval
 
 import deepbsde
 from deepbsde import Training
+from deepbsde.cli.main import main
 from deepbsde.training import trainer
 from deepbsde.training.losses import SegmentLoss
 from deepbsde.training.recovery import Recovery
@@ -53,6 +56,16 @@ def test_an_estimate_outlives_training_that_never_worked(monkeypatch):
     with pytest.warns(UserWarning, match="ends with an untrained network"):
         solution = deepbsde.solve(interval())
     assert_agrees(solution.estimate_mean(0.05), 1.0)
+
+
+def test_training_resumes_exactly_after_a_setback(tmp_path, monkeypatch):
+    keys = [*SMALL, "training.learning_rate=1e6", "trainer.max_steps=150"]
+    run("train", tmp_path / "whole", *keys)
+    with monkeypatch.context() as patch:
+        signal_at(patch, 60, signal.SIGINT)
+        assert main(["train", *keys, f"hydra.run.dir={tmp_path / 'parts'}"]) == 130
+    assert main(["train", f"resume={tmp_path / 'parts'}"]) == 0
+    assert same_weights(tmp_path / "whole", tmp_path / "parts")
 
 
 def test_a_huge_error_is_divergence_only_if_it_does_not_fall():

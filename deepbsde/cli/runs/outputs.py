@@ -100,7 +100,7 @@ def write_samples(
     if not asked.samples:
         return
     try:
-        if result.mean.method == "branching":
+        if result.mean.method == "branching" and solution.problem.has_running_cost:
             raise DeepBSDEError("Single paths of this problem take too long to stop.")
         limits: dict[str, Any] = {"rtol": asked.rtol, "max_seconds": asked.max_seconds}
         samples = solution.sample(asked.samples, **{k: v for k, v in limits.items() if v})

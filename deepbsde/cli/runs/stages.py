@@ -31,12 +31,13 @@ def run(checked: CheckedJob, began: float) -> Result:
         display.say(f"\n{tables.answer_line(result, problem)}")
         return result
     budget = Budget.of(job.settings["max_seconds"], began)
+    outdated = outputs.read_result(job) if result is None else None
     try:
         with signals.advising(lambda: _how_to_resume(job)), signals.time_limit(budget.left):
             result = _work(checked, budget)
     except signals.OutOfTime:
         words = f"max_seconds={job.settings['max_seconds']:g} ran out before"
-        if (result := outputs.read_result(job)) is None:
+        if (result := outputs.read_result(job)) is None or result == outdated:
             raise DeepBSDEError(f"{words} there was an estimate. {_how_to_resume(job)}") from None
         print(f"Warning: {words} every table and figure was written.", file=sys.stderr)
     display.say(f"\nResults: {folders.shown(job.folder / folders.RESULT)}")
