@@ -21,7 +21,7 @@ from deepbsde.sensitivities.differences import Line
 from deepbsde.training.settings import Training
 
 # The accuracy of the trials on the way and of the last slope, and the seconds that each may take.
-_ROUGH, _SLOPE_RTOL, _TRIAL_SECONDS = 0.15, 0.2, 30.0
+_ROUGH, _SLOPE_RTOL, _TRIAL_SECONDS = 0.15, 0.25, 30.0
 # The trials on the way are at most this many times less accurate than the last.
 _ROUGHER = 5.0
 # In units of the parameter's scale: the first step, and the longest second one. That grows.
@@ -145,7 +145,8 @@ class _Search:
                 # So far the answer is flat: look further out, to each side in turn.
                 step = -math.copysign(longest, offset) - best * (abs(best) < longest)
             if abs(gap) <= noise * (2 if apart else 1):
-                return self._allowed(best, step) if apart else best
+                is_last = best == offset and abs(gap) <= noise
+                return self._allowed(best, step) if apart and not is_last else best
             offset, longest = (
                 self._allowed(best, np.clip(step, -longest, longest)),
                 longest * _GROWTH,
@@ -159,9 +160,12 @@ class _Search:
     def conclude(self, offset: float) -> Estimate:
         name, slope = self.line.parameter.name, Estimate("slope", "", "unreliable")
         for _ in range(_MOST_CORRECTIONS):
-            answer = self._trial(offset, self.evaluation, self.target)
+            at, answer = self.trials[-1]
+            is_accurate = answer.half_width <= (self.evaluation.rtol or 0.0) * abs(self.target)
+            if not (is_accurate and at == self.line.value_at(offset)):
+                answer = self._trial(offset, self.evaluation, self.target)
             value, gap = self.line.value_at(offset), self.target - (answer.value or 0.0)
-            slope = self._slope()
+            slope = self._secant() or self._slope()
             steepness = slope.value or 0.0
             if slope.status not in ("ok", "budget") or abs(steepness) <= slope.half_width:
                 advice = f"The answer is near the target here, but its slope in {name} is unknown."
@@ -231,6 +235,29 @@ class _Search:
         guide = experiment_of(solution).guide
         self.model = guide if isinstance(guide, Model) else None
         return solution
+
+    def _secant(self) -> Estimate | None:
+        """The slope at the last trial from the two nearest ones, if that is accurate enough."""
+        *earlier, (here, last) = self.trials
+        is_logarithmic = all((each.value or 0.0) * self.target > 0 for _, each in self.trials)
+        gap, noise = self._gap(last, is_logarithmic)
+        found = []
+        for at, each in sorted(earlier, key=lambda trial: abs(trial[0] - here)):
+            other, its_noise = self._gap(each, is_logarithmic)
+            if abs(other - gap) * _SLOPE_RTOL > noise + its_noise and at != here:
+                found.append(
+                    (at - here, (other - gap) / (at - here), (noise + its_noise) / abs(at - here))
+                )
+        if len(found) < 2 or found[0][0] == found[1][0]:
+            return None
+        (near, first, first_noise), (far, second, second_noise) = found[:2]
+        share = near / (far - near)
+        slope = first - share * (second - first)
+        width = abs(slope - first) + (1 + abs(share)) * first_noise + abs(share) * second_noise
+        unit = (last.value or 0.0) if is_logarithmic else 1.0
+        ends = sorted(unit * (slope + side * width) for side in (-1, 1))
+        secant = Estimate("slope", "secant", "ok", unit * slope, ci95=(ends[0], ends[1]))
+        return secant if width < _SLOPE_RTOL * abs(slope) else None
 
     def _slope(self) -> Estimate:
         asked = replace(self.rough, rtol=_SLOPE_RTOL, sensitivities=[self.line.parameter.name])
