@@ -17,11 +17,15 @@ from deepbsde.engines.starts import begin
 from deepbsde.integrators.segments import Paths
 from deepbsde.networks.model import Model, dots
 from deepbsde.problems.drivers import GivenDriver
-from deepbsde.rollouts.newton import Linearised, roll_newton
+from deepbsde.rollouts.newton import Linearised, newton_work, roll_newton
 from deepbsde.rollouts.single import Limit, Refresh
 
-# Pairs of continuations from each state, and directions of Z's error that are tried there.
-_PAIRS, _DIRECTIONS = 6, 8
+# States, pairs of continuations from each in turn, and directions of Z's error that are tried.
+_FEWEST_STATES, _STATES, _PAIRS, _DIRECTIONS = 48, 192, (4, 16, 64), 8
+# More pairs are no use to a bound that is this many times too large, or fell only to this share.
+_HOPELESS, _LEVEL = 6.0, 0.75
+# The share of the tolerance that the remainder should stay below.
+REMAINDER_SHARE = 0.4
 # The measured remainder is allowed for at this multiple, since the errors are only sampled.
 _ALLOWANCE = 2.0
 # Newton's method converges if a step leaves less than this share of the error (Kantorovich).
@@ -40,18 +44,62 @@ class Remainder:
     converges: bool
 
 
+@dataclass(frozen=True)
+class Effort:
+    """The seconds of modelled work that a bound may take, and the bound that would do."""
+
+    key: int
+    work: float
+    wanted: float
+
+
 def measure_remainder(
-    engine: Engine, key: int, model: Model, refresh: Refresh, states: int, limit: Limit
+    engine: Engine, model: Model, refresh: Refresh, limit: Limit, effort: Effort
 ) -> Remainder:
-    driver, rng = model.target.driver(model.problem), np.random.default_rng(key % 2**64)
-    assert isinstance(driver, GivenDriver)
-    drawn = _visited(engine, key, model, refresh, states, limit, rng)
-    if drawn is None:
+    """The continuations' own noise swells the bound, so there are more while it is too large."""
+    rng = np.random.default_rng(effort.key % 2**64)
+    if (drawn := _visited(engine, effort.key, model, refresh, limit, rng)) is None:
         return Remainder(math.inf, False)
-    at, exposure, ahead = drawn
+    affordable = effort.work * _BRIEF / drawn.path_work
+    count = int(np.clip(affordable / _PAIRS[0], _FEWEST_STATES, _STATES))
+    drawn = replace(drawn, at=drawn.at[:count], ahead=drawn.ahead[:count])
+    found = _measured(engine, effort.key, model, refresh, limit, drawn, _PAIRS[0])
+    for pairs in _PAIRS[1:]:
+        is_near = effort.wanted < found.bound < _HOPELESS * effort.wanted
+        if not is_near or count * pairs > affordable:
+            break
+        better = _measured(engine, effort.key, model, refresh, limit, drawn, pairs)
+        if better.bound > _LEVEL * found.bound:
+            return found if better.bound == math.inf else better
+        found = better
+    return found
+
+
+@dataclass(frozen=True)
+class _Visited:
+    """States drawn by their Λ Δt, the mean of ∫ Λ dt, and a usual time to come after each."""
+
+    at: Linearised
+    exposure: float
+    ahead: np.ndarray
+    path_work: float
+
+
+def _measured(
+    engine: Engine,
+    key: int,
+    model: Model,
+    refresh: Refresh,
+    limit: Limit,
+    drawn: _Visited,
+    pairs: int,
+) -> Remainder:
+    driver, rng = model.target.driver(model.problem), np.random.default_rng([key % 2**64, pairs])
+    assert isinstance(driver, GivenDriver)
+    at, exposure, ahead = drawn.at, drawn.exposure, drawn.ahead
     spread = math.sqrt(float(dots(at.z, at.z).mean())) or 1.0
     bend = _bend(driver, at, 0.3 * spread, 0.3 * (float(at.value.std()) or 1.0), rng)
-    starts, apart = _pairs(model, at.paths, bend, ahead)
+    starts, apart = _pairs(model, at.paths, bend, ahead, pairs)
     times = np.zeros(len(starts))
 
     def add_time(_: Linearised, rows: np.ndarray, weight: np.ndarray) -> None:
@@ -64,7 +112,7 @@ def measure_remainder(
     ends = roll_newton(fine, key + 1, starts, model, brief, limit, observer=add_time)
     if (ends.stop < 0).any():
         return Remainder(math.inf, False)
-    residuals = (ends.cost - ends.rest - ends.martingale - ends.second_order).reshape(-1, 2, _PAIRS)
+    residuals = (ends.cost - ends.rest - ends.martingale - ends.second_order).reshape(-1, 2, pairs)
     of_value = residuals.mean(axis=(1, 2))
     variance = residuals.var(axis=2, ddof=1).mean(axis=1)
     of_z = np.sqrt(variance / times.reshape(len(at), -1).mean(axis=1).clip(min=1e-300))
@@ -97,11 +145,9 @@ def _visited(
     key: int,
     model: Model,
     refresh: Refresh,
-    count: int,
     limit: Limit,
     rng: np.random.Generator,
-) -> tuple[Linearised, float, np.ndarray] | None:
-    """States drawn by their Λ Δt, the mean of ∫ Λ dt, and a usual time to come after each."""
+) -> _Visited | None:
     kept: list[Linearised] = []
     bids, total = np.zeros(0), np.zeros(1)
 
@@ -110,17 +156,18 @@ def _visited(
         # The lowest of exponential / weight are a draw in proportion to the weights.
         total[:] += weight.sum()
         bids = np.append(bids, rng.exponential(size=len(at)) / weight.clip(min=1e-300))
-        best = np.argsort(bids)[:count]
+        best = np.argsort(bids)[:_STATES]
         kept[:], bids = [Linearised.join([*kept, at])[best]], bids[best]
 
-    paths = 2 * count
+    paths = _STATES
     starts = begin(model.problem, key, range(paths))
     ends = roll_newton(engine, key, starts, model, refresh, limit, observer=keep)
     if (ends.stop < 0).any() or not np.isfinite(ends.cost).all() or not 0 < total[0] < math.inf:
         return None
     exposure, (at,) = float(total[0]) / paths, kept
     ahead = np.minimum((model.problem.horizon or math.inf) - at.paths.time, exposure)
-    return at, exposure, np.minimum(ahead, 12 * refresh.duration)
+    work = newton_work(engine, model, ends.steps.mean(), ends.segments.mean())
+    return _Visited(at, exposure, np.minimum(ahead, 12 * refresh.duration), work)
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:
@@ -149,7 +196,7 @@ def _bend(
 
 @torch.no_grad()
 def _pairs(
-    model: Model, paths: Paths, direction: np.ndarray, ahead: np.ndarray
+    model: Model, paths: Paths, direction: np.ndarray, ahead: np.ndarray, pairs: int
 ) -> tuple[Paths, np.ndarray]:
     """Starts to either side of each state that share their noise, and how far to each side."""
     problem, x, t = model.problem, torch.from_numpy(paths.x), torch.from_numpy(paths.time)
@@ -160,7 +207,7 @@ def _pairs(
         fits = problem.is_inside(sides[0], t) & problem.is_inside(sides[1], t)
         apart = torch.where(fits, apart, shrink * apart)
     both = torch.stack([x + side * apart[:, None] * shift for side in (1, -1)], dim=1)
-    states = problem.wrapped(both.reshape(-1, problem.dim).numpy()).repeat(_PAIRS, axis=0)
-    numbers = np.arange(len(paths) * _PAIRS).reshape(-1, 1, _PAIRS).repeat(2, axis=1).ravel()
-    starts = Paths.start(states, numbers, paths.time.repeat(2 * _PAIRS))
-    return replace(starts, trial=paths.trial.repeat(2 * _PAIRS)), apart.numpy()
+    states = problem.wrapped(both.reshape(-1, problem.dim).numpy()).repeat(pairs, axis=0)
+    numbers = np.arange(len(paths) * pairs).reshape(-1, 1, pairs).repeat(2, axis=1).ravel()
+    starts = Paths.start(states, numbers, paths.time.repeat(2 * pairs))
+    return replace(starts, trial=paths.trial.repeat(2 * pairs)), apart.numpy()

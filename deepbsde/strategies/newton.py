@@ -13,15 +13,13 @@ from deepbsde.networks.model import Model
 from deepbsde.networks.targets import DriverTarget, Target
 from deepbsde.problems.problem import Problem
 from deepbsde.rollouts.newton import newton_refresh, newton_work, roll_newton
-from deepbsde.rollouts.remainder import Remainder, measure_remainder
+from deepbsde.rollouts.remainder import REMAINDER_SHARE, Effort, Remainder, measure_remainder
 from deepbsde.rollouts.single import Limit, Outcomes, Refresh
 from deepbsde.statistics.estimator import Estimator
 from deepbsde.statistics.tally import Tally
 from deepbsde.statistics.tuning import least_paths
 from deepbsde.strategies.strategy import Candidate, Question, Strategy, Wishes
 
-# States at which the remainder is measured.
-_STATES = 192
 _NO_CONVERGENCE = (
     "Newton's method does not converge from this network, so the remainder has no bound. The "
     "solution may blow up, or there may be none."
@@ -43,8 +41,9 @@ class NewtonStep(Estimator):
     span: float
     steps: int
     remainder: Remainder
-    # The key and the limit with which the remainder is measured.
-    measuring: tuple[int, Limit]
+    # How the remainder is measured.
+    limit: Limit
+    effort: Effort
 
     # Its paths follow the control ∂F/∂Z, so they say nothing of where plain ones end.
     is_weighted = has_endings = False
@@ -66,8 +65,8 @@ class NewtonStep(Estimator):
         return 1 if paths < 1024 else super().blocks(engine, max(paths, 4096))
 
     def moved(self, engine: Engine) -> Self:
-        model, (key, limit) = self.model.moved(engine.problem), self.measuring
-        found = measure_remainder(engine, key, model, self.refresh(engine), _STATES, limit)
+        model = self.model.moved(engine.problem)
+        found = measure_remainder(engine, model, self.refresh(engine), self.limit, self.effort)
         return replace(self, model=model, remainder=found)
 
     def tally(self, problem: Problem, far: float) -> Tally:
@@ -113,7 +112,9 @@ class Newton(Strategy):
         span, steps = refresh.duration / scheme.largest, refresh.steps
         question.say("bounding the remainder")
         engine, limit = question.engine(scheme), Limit(most_work=question.patience)
-        remainder = measure_remainder(engine, question.key, model, refresh, _STATES, limit)
+        wanted = REMAINDER_SHARE * question.rtol * abs(model.start_value())
+        effort = Effort(question.key, question.patience / 4, wanted)
+        remainder = measure_remainder(engine, model, refresh, limit, effort)
         estimator = NewtonStep(
             "mean",
             "newton",
@@ -121,7 +122,8 @@ class Newton(Strategy):
             span=span,
             steps=steps,
             remainder=remainder,
-            measuring=(question.key, limit),
+            limit=limit,
+            effort=effort,
         )
         tuned = question.tuned(scheme, estimator, least_paths(question.rtol) // 4, 1e-4)
         return [question.candidate(self, tuned, scheme, "the problem has a driver")]

@@ -9,17 +9,17 @@ from torch import Tensor
 
 from deepbsde.engines.starts import begin
 from deepbsde.integrators.segments import BLOWN_UP, RUNNING, Paths, Segment
-from deepbsde.networks.model import Model, Reading, dots
+from deepbsde.networks.model import Model, Reading, dots, finite
 from deepbsde.rollouts import newton
 from deepbsde.rollouts.newton import Linearised
-from deepbsde.rollouts.remainder import measure_remainder
+from deepbsde.rollouts.remainder import REMAINDER_SHARE, Effort, measure_remainder
 from deepbsde.rollouts.single import Limit, Refresh
 from deepbsde.training.losses import SegmentLoss, TerminalLoss
 from deepbsde.training.validation import LEAST_PATHS, LONGEST, Validation
 from deepbsde.training.walkers import Record, Sampling
 
-# The remainder is measured at this many states, and should stay below this share of the tolerance.
-_STATES, _REMAINDER_SHARE = 64, 0.3
+# Seconds of modelled work for the remainder at the end of a cycle.
+_WORK = 0.7
 # The segments of a path that the terminal loss differentiates through. V stands in for the rest.
 _LONGEST_PATH = 200
 # A tangent is true near the V at which it was taken, so the target leans towards that V by this
@@ -37,8 +37,9 @@ def validate(model: Model, sampling: Sampling, key: int, count: int) -> Validati
         variance = float(min(np.var(samples), np.var(samples - paths.second_order)))
         error, is_enough = variance + float(samples.mean() - y0) ** 2, True
         if count > LEAST_PATHS:
-            found = measure_remainder(engine, key, model, refresh, _STATES, limit)
-            is_enough = found.converges and found.bound < _REMAINDER_SHARE * sampling.rtol * abs(y0)
+            wanted = REMAINDER_SHARE * sampling.rtol * abs(y0)
+            found = measure_remainder(engine, model, refresh, limit, Effort(key, _WORK, wanted))
+            is_enough = found.converges and found.bound < wanted
     return Validation(
         error if math.isfinite(error) else 1e300,
         float(np.var(paths.cost)) / variance if variance > 0 else math.nan,
@@ -51,13 +52,17 @@ def validate(model: Model, sampling: Sampling, key: int, count: int) -> Validati
 class DriverLoss(SegmentLoss):
     """Newton's method: each record linearises the driver anew, and V learns that linear problem.
 
-    The tangent is held over a segment. Evaluating the driver at any later Z would feed that Z's
-    noise back into V.
+    The tangent is held over a segment. What it misses at the segment's end is added only after the
+    first cycle, since before that it would feed the noise of a rough Z back into V.
     """
 
     def __init__(self, sampling: Sampling, follows_control: bool) -> None:
         super().__init__(sampling)
-        self.follows_control = follows_control
+        self.follows_control, self.is_settled = follows_control, False
+
+    def forward(self, model: Model, key: int, step: int) -> tuple[Tensor, Tensor]:
+        self.is_settled = step >= self.first_cycle
+        return super().forward(model, key, step)
 
     def segment_from(self, model: Model, walkers: Paths, key: int, refresh: Refresh) -> Record:
         at = Linearised.at(model, walkers)
@@ -66,6 +71,10 @@ class DriverLoss(SegmentLoss):
         half = segment.elapsed / 2 * np.array([np.ones(len(at)), np.exp(segment.log_factor)])
         rest = at.rate - at.growth * at.value - dots(u, at.z)
         price, growth = rest * half.sum(axis=0), (at.growth * half).T.copy()
+        if self.is_settled:
+            end = Linearised.at(model, segment.end, segment)
+            tangent = at.rate + at.growth * (end.value - at.value) + dots(u, end.z - at.z)
+            price = price + finite(end.rate - tangent) * half[1] * (segment.stop == RUNNING)
         return Record(segment, price, at.value, growth)
 
     def ahead(self, model: Model, record: Record, reading: Reading) -> tuple[Tensor, Tensor]:
