@@ -139,7 +139,7 @@ class Score(Derivative):
         self, engine: Engine, key: int, numbers: range, limit: Limit, spot_check: bool
     ) -> Scored:
         refresh = self.refresh.scaled(self.coarseness(engine.scheme) ** (1 / _SEGMENT_ORDER))
-        sums = _Sums(self, numbers, engine.problem.noise.sources)
+        sums = _ScoreSums(self, numbers, engine.problem.noise.sources)
         options: dict[str, Any] = {"limit": limit, "spot_check": spot_check, "observer": sums.enter}
         return Scored(roll_out(engine, key, numbers, None, refresh, **options), sums.derivatives)
 
@@ -158,7 +158,7 @@ class Score(Derivative):
         return replace(self, entry=int(paths.derivatives.var(axis=0).argmax()))
 
 
-class _Sums:
+class _ScoreSums:
     """Adds each segment to the samples. A residual counts against the noise up to it only."""
 
     def __init__(self, score: Score, numbers: range, sources: int) -> None:
