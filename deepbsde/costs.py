@@ -32,7 +32,7 @@ def network_reading(dim: int, is_compiled: bool) -> float:
 
 
 def grid_reading(corners: int, columns: int) -> float:
-    return 1e-9 * (40 + corners * (10 + 4 * columns))
+    return 1e-9 * (280 + corners * (10 + 4 * columns))
 
 
 def guided_segment(dim: int, is_rotated: bool) -> float:

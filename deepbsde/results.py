@@ -24,7 +24,8 @@ class Evaluation:
             time step; without it and a network, the accuracy of so many paths does.
         max_seconds: No new paths start after this long. Those under way may finish. None means
             150, or 450 for a long mean or an event that the pilot never sees.
-        method: `mc`, `cv`, `is`, `branching`, `ensemble`, `grid` or `newton`, or `auto` for the one
+        method: `mc`, `cv`, `is`, `branching`, `ensemble`, `boosted`, `grid` or `newton`, or `auto`
+            for the one
             that reaches `rtol` soonest.
         samples: How many single paths the command line writes into `samples.csv`.
         sensitivities: The parameters in which to differentiate the answer, or "all". A name is
@@ -52,7 +53,7 @@ class Evaluation:
         require_choice(
             "evaluate.method",
             self.method,
-            ("auto", "mc", "cv", "is", "branching", "ensemble", "grid", "newton"),
+            ("auto", "mc", "cv", "is", "branching", "ensemble", "boosted", "grid", "newton"),
         )
         samples = require_integer("evaluate.samples", self.samples, at_least=0)
         object.__setattr__(self, "samples", samples)

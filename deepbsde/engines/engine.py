@@ -153,7 +153,7 @@ class Engine(ABC):
             u=_rotate(u, rotation if u.size else None),
             duration=np.full(n, duration, np.float64),
             tilt=np.ascontiguousarray(tilt.factors, float),
-            most_jumps=np.full(n, tilt.most_jumps),
+            most_jumps=np.full(n, tilt.most_jumps, np.float64),
             draws=np.ascontiguousarray(draws),
         )
         ends = self._run(orders, key, int(min(steps, 2**62)), rounds, spot_check)

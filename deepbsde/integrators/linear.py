@@ -39,7 +39,8 @@ def has_exact_transitions(problem: Problem, most_tabulated: int) -> bool:
     if problem.periods and not drift.is_constant:
         return False
     decoupled = drift.is_diagonal and noise.is_diagonal
-    return decoupled or _rotates(problem) or problem.dim == noise.sources <= most_tabulated
+    is_tabulated = problem.dim == noise.sources <= most_tabulated and not noise.is_silent
+    return decoupled or _rotates(problem) or is_tabulated
 
 
 def frame_for(problem: Problem, method: str) -> Frame:

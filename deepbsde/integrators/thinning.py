@@ -117,7 +117,7 @@ class Thinning:
         """`tilt` multiplies the rate of each kind."""
         bounds = self._tilted(xp, rates.bounds, tilt)
         first, second = xp.uniforms(Use.JUMP_TIME)
-        wait = -xp.apply("log", first) / _sum(bounds)
+        wait = -xp.apply("log", first) / (_sum(bounds) + 1e-300)
         is_due, place = wait < h, second * _sum(bounds)
         kinds, chance, below = [], 0.0 * h, 0.0 * h
         for bound in bounds:

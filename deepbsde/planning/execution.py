@@ -19,13 +19,15 @@ from deepbsde.statistics.sequential import Finding, Sampler
 from deepbsde.statistics.verdicts import Request
 from deepbsde.strategies.experiment import Experiment
 from deepbsde.strategies.regime import default_seconds
-from deepbsde.strategies.strategy import Candidate, Question
+from deepbsde.strategies.strategy import Candidate, Question, Strategy
 from deepbsde.threads import serial_torch
 
 # A method that is there for comparison gets a quarter of these seconds of modelled work.
 _COMPARISON_SECONDS = 2.0
 # By default the mean beside a free energy gets these seconds, or half of what that one took.
 _SIDE_SECONDS = 12.0
+# The share of the time after which a method in doubt gives way to another.
+_DOUBT_SHARE = 0.2
 # A check on the winner gets this share of its work, or these seconds of it.
 _CHECK_SHARE, _LEAST_CHECK = 0.15, 0.5
 
@@ -57,8 +59,7 @@ def estimate(
     with serial_torch(), np.errstate(all="ignore"):
         (first, *others), clock = questions_for(experiment, quantities, evaluation), Clock()
         seconds = first.share * len(quantities)
-        ranking = _announced(first)
-        findings = _run(first, ranking, seconds / (1 + bool(others or parameters)), compare)
+        ranking, findings = _answered(first, seconds / (1 + bool(others or parameters)), compare)
         answers, spent = [Answered(ranking.plan, findings)], clock.elapsed()
         for question in others:
             # A side result must not hold up the answer.
@@ -73,9 +74,32 @@ def estimate(
     return answers
 
 
-def _announced(question: Question) -> Ranking:
+def _answered(question: Question, seconds: float, compare: bool) -> tuple[Ranking, list[Finding]]:
+    """If the first choice gives nothing sound, the time that is left goes to a second."""
+    ranking, evaluation = _announced(question), question.evaluation
+    is_free = evaluation.method == "auto" and not evaluation.paths
+    # Steered paths that were sound in their trial, and are not in the long run, will not recover.
+    may_fail = is_free and ranking.winner.tuned.estimator.controlled
+    may_fail = may_fail and ranking.winner.total_work < question.share * _DOUBT_SHARE
+    findings = _run(question, ranking, seconds, compare, _DOUBT_SHARE if may_fail else 1.0)
+    best, left = recommended([f.estimate for f in findings]), seconds - question.clock.elapsed()
+    if best.status != "unreliable" or not is_free or left < seconds * _DOUBT_SHARE:
+        return ranking, findings
+    second = _announced(question, [ranking.winner.strategy])
+    if second.winner.strategy is ranking.winner.strategy or second.winner.total_work == math.inf:
+        if not may_fail:
+            return ranking, findings
+        second = ranking
+    later = _run(
+        question, replace(second, others=[o for o in second.others if o.is_check]), left, False
+    )
+    methods = {finding.estimate.method for finding in later}
+    return second, [*(each for each in findings if each.estimate.method not in methods), *later]
+
+
+def _announced(question: Question, failed: Sequence[Strategy] = ()) -> Ranking:
     question.begin()
-    ranking = choose(question)
+    ranking = choose(question, failed)
     if question.experiment.announce:
         question.experiment.announce(ranking.plan)
     return ranking
@@ -101,7 +125,9 @@ def _on_boundary(quantity: str, cost: float) -> Answered:
     return Answered(plan, [Finding(replace(exact, mean_stopping_time=0.0, advice=advice))])
 
 
-def _run(question: Question, ranking: Ranking, seconds: float, compare: bool) -> list[Finding]:
+def _run(
+    question: Question, ranking: Ranking, seconds: float, compare: bool, doubt_share: float = 1.0
+) -> list[Finding]:
     """The winner goes last, and takes what is left of `seconds`."""
     experiment, evaluation, winner = question.experiment, question.evaluation, ranking.winner
     asked = math.inf if evaluation.paths and not evaluation.rtol else question.rtol
@@ -136,7 +162,7 @@ def _run(question: Question, ranking: Ranking, seconds: float, compare: bool) ->
                 other.tuned, min(question.share / 3, _COMPARISON_SECONDS)
             )
             findings.append(sample(other, 0.5, paths=paths, is_comparison=True))
-    found = sample(winner, 0.7 if checks else 1.0)
+    found = sample(winner, 0.7 if checks else 1.0, doubt_share=doubt_share)
     for strategy, check in checks:
         found = strategy.audited(question, winner, found, check, lambda c: sample(c, again=True))
     return sorted([*findings, found], key=lambda each: each.estimate.method != "mc")

@@ -1,6 +1,7 @@
 """The one place where a strategy is chosen: for what is to be learned, and for each estimate."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from deepbsde.errors import InputError
@@ -18,6 +19,7 @@ from deepbsde.strategies.importance_sampling import ImportanceSampling
 from deepbsde.strategies.long_mean.strategy import OneBasin
 from deepbsde.strategies.newton import Newton
 from deepbsde.strategies.plain import Plain
+from deepbsde.strategies.rare_draws import RareDraws
 from deepbsde.strategies.strategy import Candidate, Question, Strategy, Wishes
 
 # From the most special to the most general. Each sees the candidates of those before it.
@@ -32,6 +34,7 @@ STRATEGIES: list[Strategy] = [
     Grid(fallback=True),
     Plain(),
     WeightedEnsemble(),
+    RareDraws(),
 ]
 
 
@@ -80,10 +83,14 @@ def has_own_guide(problem: Problem) -> bool:
     return fits_a_grid(problem)
 
 
-def choose(question: Question) -> Ranking:
-    """Tune the strategies that apply, and pick the one with the least modelled work."""
+def choose(question: Question, failed: Sequence[Strategy] = ()) -> Ranking:
+    """Tune the strategies that apply, and pick the one with the least modelled work.
+
+    Those that have `failed` are left out, if there is another.
+    """
     method = question.evaluation.method
     usable = _usable(question)
+    usable = [strategy for strategy in usable if strategy not in failed] or usable
     asked = [strategy for strategy in usable if method in strategy.methods(question)]
     found = _candidates(question, asked)
     if not found and method == "branching" and question.quantity == "mean":
@@ -92,8 +99,9 @@ def choose(question: Question) -> Ranking:
             "mean time that is long next to the relaxation time, nor a way to a rare event"
         )
     is_asked = bool(found)
+    found = found or _candidates(question, usable) or _candidates(question, _usable(question))
     # At equal work, the more special strategy wins.
-    found = (found or _candidates(question, usable))[::-1]
+    found = found[::-1]
     for strategy in usable if usable[0].excludes_others(question) else STRATEGIES:
         found = [strategy.reviewed(question, candidate) for candidate in found]
     # Of those whose work is unknown, one that misses nothing is the better bet.

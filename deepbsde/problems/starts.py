@@ -21,6 +21,12 @@ class Start(ABC):
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Independent starts (count, dim), which depend on `rng` alone."""
 
+    # How many standard normals a start is a function of, if it is one.
+    count = 0
+
+    def of_normals(self, normals: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
 
 class EmpiricalLaw(Start):
     """Rows that are equally likely."""
@@ -49,7 +55,10 @@ class Drawn(Start):
         self.program, self.count = Program([entries]), count
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        draws = torch.from_numpy(rng.standard_normal((count, self.count)))
+        return self.of_normals(rng.standard_normal((count, self.count)))
+
+    def of_normals(self, normals: np.ndarray) -> np.ndarray:
+        draws = torch.from_numpy(normals)
         return self.program(draws[:, :0], draws=draws)[0].numpy()
 
 
@@ -57,11 +66,17 @@ class PartlyDrawn(Start):
     """A `point`, whose coordinates `drawn` come from a `law`."""
 
     def __init__(self, point: np.ndarray, law: Start, drawn: list[int]) -> None:
-        self.point, self.law, self.drawn = point, law, drawn
+        self.point, self.law, self.drawn, self.count = point, law, drawn, law.count
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        starts = np.tile(self.point, (count, 1))
-        starts[:, self.drawn] = self.law.draw(rng, count)[:, self.drawn]
+        return self._with(self.law.draw(rng, count))
+
+    def of_normals(self, normals: np.ndarray) -> np.ndarray:
+        return self._with(self.law.of_normals(normals))
+
+    def _with(self, draws: np.ndarray) -> np.ndarray:
+        starts = np.tile(self.point, (len(draws), 1))
+        starts[:, self.drawn] = draws[:, self.drawn]
         return starts
 
 

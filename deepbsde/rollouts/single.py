@@ -16,6 +16,7 @@ from deepbsde.pilot.pilot import Pilot
 from deepbsde.problems.drivers import Quadratic
 from deepbsde.problems.functional import increment
 from deepbsde.problems.problem import Problem
+from deepbsde.rollouts.boosts import Boost
 from deepbsde.rollouts.tilts import SIZES, tilt_for
 from deepbsde.threads import abandoned
 
@@ -23,6 +24,8 @@ from deepbsde.threads import abandoned
 _STRONGEST_PUSH = 3.0
 _ROUNDS, _JUMPS_IN_A_SEGMENT = 8, 0.25
 _NEGLIGIBLE, _STEPS_IF_FADING = 500.0, 32
+# Paths crawl if this share of them takes steps below this share of the scheme's shortest.
+_CRAWLING, _MORE_STEPS = 0.2, 128
 # A random start's V is compared with that of this many others.
 OTHER_STARTS = 64
 
@@ -155,10 +158,15 @@ def steer(
     u, square = capped(engine, Quadratic(risk).control(paths, reading.value, reading.z))
     # A strong control is also one that changes quickly.
     duration = np.minimum(refresh.duration, refresh.steps / 8 / square)
+    steps, smallest = refresh.steps, engine.scheme.smallest
+    if np.mean(paths.trial < smallest * _CRAWLING) > _CRAWLING:
+        # Beside a pole of the coefficients Z is no quicker than elsewhere, but the steps are.
+        steps, duration = (
+            steps * _MORE_STEPS,
+            np.minimum(duration, steps * paths.trial.clip(smallest)),
+        )
     tilt = tilt_for(engine, guide, paths, reading.value, key, risk, refresh.steps / 8)
-    segment = engine.advance(
-        paths, key, refresh.steps, duration, u, tilt=tilt, spot_check=spot_check
-    )
+    segment = engine.advance(paths, key, steps, duration, u, tilt=tilt, spot_check=spot_check)
     return segment, replace(reading, z=u / -risk)
 
 
@@ -182,6 +190,7 @@ def roll_out(
     spot_check: bool = False,
     keep_ends: bool = False,
     observer: Callable[[Segment], None] | None = None,
+    boost: Boost | None = None,
 ) -> Outcomes:
     """Run the paths `numbers` from x0 to their ends, in memory that does not grow with length."""
     problem, limit = engine.problem, limit or Limit()
@@ -207,11 +216,15 @@ def roll_out(
                 begin(problem, key, waiting[: slots - len(alive)]),
                 waiting[slots - len(alive) :],
             )
+            if boost is not None:
+                new, sums.outcomes.log_weight[new.number - numbers.start] = boost.starts(key, new)
             if isinstance(guide, Model) and problem.start is not None:
                 sums.add_start_term(guide, problem, key, new)
             alive = Paths.join([alive, new])
         reading = None
-        if refresh is None:
+        if boost is not None and problem.jumps:
+            segment = boost.advance(engine, alive, key, longest, spot_check)
+        elif refresh is None:
             segment = engine.advance(
                 alive, key, engine.stride(len(alive)), longest, spot_check=spot_check
             )

@@ -129,7 +129,8 @@ class Forest:
                 np.add.at(self.surprises, branches.tree, segment.surprises)
             self.is_blown[branches.tree[segment.stop == BLOWN_UP]] = True
             idle = max(1.0, engine.width / len(branches))
-            spent += costs.POPULATION_CALL + tree_work(
+            calls = 1 + 2 * bool(engine.problem.jumps and reading is not None)
+            spent += calls * costs.POPULATION_CALL + tree_work(
                 engine, self.steering, steps.sum() * idle, len(branches)
             )
             branches = replace(branches, paths=segment.end)

@@ -205,7 +205,7 @@ class Sampler:
         """Set the next round and return the paths expected in all, or None if this is the end."""
         request, interval, count = self.request, reading.interval, reading.main.count
         doubt, now = reading.main.doubt(), self.clock.elapsed()
-        if reading.main.verdict:
+        if reading.main.verdict or (doubt and now > request.doubt_share * request.seconds):
             return None
         tol = tolerance(self.estimator, interval.mean, request.rtol)
         affordable = max(request.seconds - now, 0) * count / (now - self.began)

@@ -30,6 +30,8 @@ class Request:
     # What the paths have missed, unless there are at least so many.
     fewest: float = 0.0
     blind_spot: str | None = None
+    # After this share of the time a doubt ends the estimate, so that another method gets its turn.
+    doubt_share: float = 1.0
 
 
 def judged(

@@ -133,17 +133,17 @@ class Branching(Strategy):
         sample: Callable[[Candidate], Finding],
     ) -> Finding:
         steered = winner.tuned.estimator
-        if not isinstance(steered, Trees) or not _falls_short(found.estimate, check.estimate):
+        if not isinstance(steered, Trees) or not falls_short(found.estimate, check.estimate):
             return found
         # The control misses a route that plain trees take, so let their Markov model bound its ψ.
         found = sample(self._steered(question, steered.steering.markov, is_bounded=True))
-        if not _falls_short(found.estimate, check.estimate):
+        if not falls_short(found.estimate, check.estimate):
             return found
         advice = "Trees without the network give more, so its control misses a route."
         return replace(found, estimate=replace(found.estimate, status="unreliable", advice=advice))
 
 
-def _falls_short(steered: Estimate, check: Estimate) -> bool:
+def falls_short(steered: Estimate, check: Estimate) -> bool:
     if steered.value is None or check.value is None:
         return False
     noise = math.hypot(steered.stderr or 0.0, check.stderr or 0.0)

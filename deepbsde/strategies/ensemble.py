@@ -10,7 +10,7 @@ import numpy as np
 from deepbsde.engines.engine import Engine
 from deepbsde.integrators.segments import BLOWN_UP, RUNNING
 from deepbsde.networks.model import free_energy
-from deepbsde.rollouts.populations import Spreading, Walkers, population_work, spread
+from deepbsde.rollouts.populations import Spreading, population_work, spread
 from deepbsde.rollouts.single import Limit, Outcomes, roll_out
 from deepbsde.statistics.estimator import Estimator, even_blocks
 from deepbsde.statistics.tally import Tally
@@ -21,9 +21,9 @@ from deepbsde.strategies.strategy import Candidate, Question, Strategy
 _WALKERS, _POPULATIONS, _AT_ONCE = 256, 64, 32
 # A cost is outlying this many of the pilot's deviations from its mean, and such costs matter if
 # they move the answer by this share of the tolerance.
-_OUTLYING, _MATTERS = 25.0, 0.3
+_OUTLYING, MATTERS = 25.0, 0.3
 # Plain paths have seen outlying costs once this many of them have had one.
-_VISITS = 30
+VISITS = 30
 # Steered paths that show where a control goes, and the share of their range that is added to it.
 _STEERED, _MARGIN = 512, 0.35
 # Without a horizon, a population's walkers play roulette once they weigh less than this.
@@ -97,19 +97,34 @@ class Populations(Estimator):
         return "Allow more time, or give features that lead to the outlying costs."
 
 
-def _terms(question: Question, ended: Walkers) -> tuple[np.ndarray, np.ndarray, float]:
-    """What the pilot's paths and the search's would give as samples, and the tolerance in those."""
+def _terms(
+    question: Question, cost: np.ndarray, weight: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """What the pilot's paths and a search's would give as samples, and the tolerance in those."""
     pilot, alpha = question.pilot, question.alpha
     usual = pilot.cost[pilot.stop >= 0]
     if not alpha:
-        return usual, ended.cost, question.rtol * abs(float(usual.mean()))
-    reference = min(free_energy(usual, alpha), _free_energy_of(ended, alpha))
-    usual, found = (np.exp(-alpha * (each - reference)) for each in (usual, ended.cost))
+        return usual, cost, question.rtol * abs(float(usual.mean()))
+    reference = min(free_energy(usual, alpha), _free_energy_of(cost, weight, alpha))
+    usual, found = (np.exp(-alpha * (each - reference)) for each in (usual, cost))
     return usual, found, min(alpha * question.rtol * abs(reference), 1.0)
 
 
-def _free_energy_of(ended: Walkers, alpha: float) -> float:
-    return free_energy(ended.cost - np.log(ended.weight * len(ended)) / alpha, alpha)
+def _free_energy_of(cost: np.ndarray, weight: np.ndarray, alpha: float) -> float:
+    return free_energy(cost - np.log(weight * len(cost)) / alpha, alpha)
+
+
+def outlying_chance(question: Question, cost: np.ndarray, weight: np.ndarray) -> float | None:
+    """The chance of the outlying costs that a search found, if they matter."""
+    usual, found, tolerance = _terms(question, cost, weight)
+    gaps = np.abs(found - usual.mean())
+    rows = np.flatnonzero(gaps > _OUTLYING * usual.std() + tolerance)
+    rows = rows[np.argsort(-gaps[rows])]
+    matters = np.cumsum((weight * gaps)[rows]) > MATTERS * tolerance
+    if not matters.any():
+        return None
+    # Costs that are all alike are one event, however finely the search has sampled it.
+    return float(weight[rows] @ (gaps[rows] >= gaps[rows][matters][0] / 2))
 
 
 class WeightedEnsemble(Strategy):
@@ -132,12 +147,7 @@ class WeightedEnsemble(Strategy):
         """The chance of the outlying costs that make most of their mean, if they matter."""
         if not self._is_searched(question) or not len(ended := question.searched().ended):
             return None
-        usual, found, tolerance = _terms(question, ended)
-        gaps = np.abs(found - usual.mean())
-        rows = np.flatnonzero(gaps > _OUTLYING * usual.std() + tolerance)
-        rows = rows[np.argsort(-gaps[rows])]
-        matters = np.cumsum((ended.weight * gaps)[rows]) > _MATTERS * tolerance
-        return float(np.cumsum(ended.weight[rows])[matters][0]) if matters.any() else None
+        return outlying_chance(question, ended.cost, ended.weight)
 
     def _is_missed(self, question: Question, steered: SinglePaths, candidate: Candidate) -> bool:
         """Whether outlying costs that matter lie where a control's paths never end."""
@@ -157,9 +167,9 @@ class WeightedEnsemble(Strategy):
         away = ((found < seen.min(axis=0) - margin) | (found > seen.max(axis=0) + margin)).any(
             axis=1
         )
-        usual, terms, tolerance = _terms(question, search.ended)
+        usual, terms, tolerance = _terms(question, search.ended.cost, search.ended.weight)
         away &= terms > usual.mean()
-        return bool((search.ended.weight * terms) @ away > _MATTERS * tolerance)
+        return bool((search.ended.weight * terms) @ away > MATTERS * tolerance)
 
     def methods(self, question: Question) -> set[str]:
         is_asked = question.evaluation.method == "ensemble"
@@ -167,7 +177,7 @@ class WeightedEnsemble(Strategy):
 
     def candidates(self, question: Question, rivals: Sequence[Candidate]) -> list[Candidate]:
         reviewed = (self.reviewed(question, rival) for rival in rivals)
-        if any(each.tuned.estimator.controlled and not each.blind_spot for each in reviewed):
+        if any(question.is_met_by(each) and not each.blind_spot for each in reviewed):
             return []
         search, alpha = question.searched(), question.alpha
         estimator = Populations(
@@ -175,7 +185,9 @@ class WeightedEnsemble(Strategy):
             "ensemble",
             spreading=replace(search.spreading, depth=self._outlying(question) or _NEGLIGIBLE),
             alpha=alpha,
-            reference=_free_energy_of(search.ended, alpha) if alpha else 0.0,
+            reference=_free_energy_of(search.ended.cost, search.ended.weight, alpha)
+            if alpha
+            else 0.0,
         )
         scheme = question.scheme_across(0.0, 2 * search.spreading.lag)
         tuned = question.tuned(scheme, estimator, _POPULATIONS // 2, 1e-2)
@@ -190,7 +202,7 @@ class WeightedEnsemble(Strategy):
             f"About one path in {1 / chance:.2g} has a cost so far out that it changes the answer."
         )
         if not estimator.controlled:
-            return candidate.needing(_VISITS / chance, cause)
+            return candidate.needing(VISITS / chance, cause)
         if not estimator.seeks_event and self._is_missed(question, estimator, candidate):
             return candidate.needing(math.inf, f"{cause} The control does not lead there.")
         return candidate
