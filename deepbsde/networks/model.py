@@ -272,7 +272,10 @@ class Model(nn.Module):
         else:
             on_axes = np.einsum("ij,jk->ik", dw, directions.cpu().numpy())
         by_axis, squared = gamma[:, :modes], dots(z, z)
-        total = (dots(by_axis, on_axes * on_axes) - by_axis.sum(1) * elapsed) / modes
+        # An axis along which no noise acts has the direction 0.
+        lengths = directions.square().sum(dim=0)
+        lengths = lengths if isinstance(dw, Tensor) else lengths.cpu().numpy()
+        total = dots(by_axis, on_axes * on_axes - lengths * elapsed[:, None]) / modes
         total = total + gamma[:, modes] * (dots(dw, dw) / sources - elapsed)
         along = dots(z, dw) ** 2 - squared * elapsed
         of_z = gamma[:, modes + 1] / (squared + 1e-12 * size**2 / time_unit)

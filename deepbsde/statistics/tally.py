@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 _LEAST_EFFECTIVE_SIZE = 50
 _LEAST_EVENTS, _LEAST_CARRIERS = 10, 3
+# A martingale drifts if its mean is this many standard errors, and more than a rounding error.
+_DRIFTING, _ROUNDING = 8.0, 1e-6
 # What comes back from beyond the escape level is taken to be at most this multiple of what came
 # back from half-way there, on a logarithmic scale. Two-dimensional diffusion just reaches 1.
 _RETURN_ALLOWANCE = 2.0
@@ -31,11 +33,13 @@ class Tally:
     # A doubt that no number of paths can lift.
     verdict: str | None = None
     # The attributes that hold sums of their own, for the journal.
-    parts: tuple[str, ...] = ("samples", "weights", "endings")
+    parts: tuple[str, ...] = ("samples", "weights", "endings", "martingale")
 
     def __init__(self, estimator: "Estimator", problem: Problem, far: float = math.inf) -> None:
         self.estimator, self.problem, self.far = estimator, problem, far
         self.samples, self.weights, self.endings = Moments(), Moments(), Endings(problem)
+        # What the control variate took from the samples. Its mean must be 0.
+        self.martingale = Moments()
         self.steps = self.segments = self.time = self.plain_squares = self.longest = 0.0
         # Paths that were checked, their steps, and the surprises in those.
         self.checked = self.checked_steps = self.surprises = 0.0
@@ -48,6 +52,8 @@ class Tally:
         estimator = self.estimator
         self.samples.add(samples := estimator.samples(paths))
         self.weights.add(estimator.weights(paths))
+        if any(estimator.beta):
+            self.martingale.add(estimator.raw(paths) - samples)
         self.endings.add(paths, estimator.path_weights(paths))
         self.plain_squares += float(estimator.plain_square(paths, self.samples.mean).sum())
         self.count_steps(paths, checked)
@@ -100,6 +106,10 @@ class Tally:
         problem, weights, weighted = self.problem, self.weights, self.estimator.is_weighted
         if self.verdict:
             return self.verdict
+        if (taken := self.martingale).count and abs(taken.mean) > _DRIFTING * taken.stderr + (
+            _ROUNDING * abs(self.samples.mean)
+        ):
+            return "The control variate's mean is not 0, so it would shift the answer."
         if _is_certain(problem) and not self.estimator.controlled and not self.escaped:
             return None
         if weights.variance == 0 and not (self.estimator.controlled and weights.mean):

@@ -12,6 +12,7 @@ from deepbsde.networks.targets import FreeEnergyTarget, LongMeanTarget, RareEven
 from deepbsde.problems.problem import Problem
 from deepbsde.statistics.interval import WIDTH_IN_STDERRS
 from deepbsde.statistics.sequential import Finding
+from deepbsde.statistics.tuning import least_paths
 from deepbsde.strategies import regime
 from deepbsde.strategies.branching import Branching
 from deepbsde.strategies.control_variate import ControlVariate
@@ -23,6 +24,8 @@ from deepbsde.strategies.strategy import Candidate, Question, Strategy
 _MOST_DIMENSIONS, _MOST_SOURCES = 2, 4
 # Seconds of modelled work that another way must need before a grid is worth trying, by dimension.
 _WORTH_A_GRID = {1: 0.15, 2: 1.0}
+# A guided path takes about this many times the work of a plain one, with its share of the tuning.
+_DEARER = 100.0
 
 
 def fits_a_grid(problem: Problem) -> bool:
@@ -65,6 +68,10 @@ class Grid(Strategy):
         equation, beyond = Equation(alpha, shift), None
         if regime.is_rare(problem, pilot):
             target, equation = RareEventTarget(alpha), Equation()
+            # The event may lie where neither the pilot nor a stop shows the grid to reach.
+            is_hidden = problem.dim > 1 and regime.is_unseen(problem, pilot)
+            markov = question.explored() if is_hidden else None
+            beyond = markov.states.x if markov else None
         elif OneBasin().methods(question):
             if (markov := question.explored()) is None or not markov.is_metastable:
                 return None
@@ -83,6 +90,10 @@ class Grid(Strategy):
     def candidates(self, question: Question, rivals: Sequence[Candidate]) -> list[Candidate]:
         dim, is_asked = question.problem.dim, question.evaluation.method == "grid"
         least = min([rival.total_work for rival in rivals] + [_plain_work(question)])
+        # Guided paths are dear, and an estimate needs some however small their variance is.
+        plain = Mean("mean", "mc").guessed_work(question)
+        if not is_asked and _DEARER * least_paths(question.rtol) * plain > least:
+            return []
         # Cycles in several basins have their own guide.
         is_served = least < _WORTH_A_GRID[dim] or (bool(rivals) and not self.fallback)
         if (is_served and not is_asked) or (guided := self._guided(question)) is None:

@@ -13,6 +13,7 @@ from deepbsde.integrators.scheme import LOOSEST
 from deepbsde.rollouts.boosts import Boost
 from deepbsde.rollouts.single import Limit, Outcomes, roll_out
 from deepbsde.statistics.estimator import Estimator
+from deepbsde.statistics.interval import WIDTH_IN_STDERRS
 from deepbsde.statistics.sequential import Finding
 from deepbsde.statistics.tally import Tally
 from deepbsde.strategies import regime
@@ -130,6 +131,11 @@ class RareDraws(Strategy):
         if question.alpha:
             estimator = BoostedFreeEnergy(quantity, "boosted", boost=found[0], alpha=question.alpha)
         tuned = question.tuned(question.scheme, estimator, len(found[1]), question.patience / 64)
+        if tuned.paths == math.inf:
+            # In so few paths the boosted events look like a heavy tail. More show that it ends.
+            terms = estimator.centred(found[1]).weights(found[1])
+            paths = (WIDTH_IN_STDERRS * terms.std() / terms.mean() / question.rtol) ** 2
+            tuned = replace(tuned, paths=float(np.nan_to_num(paths, nan=math.inf)))
         reason = "an unlikely jump or draw makes part of the answer"
         made = question.candidate(self, tuned, question.scheme, reason)
         return [replace(made, is_check=self._sees_the_event(question))]
