@@ -275,7 +275,7 @@ class Model(nn.Module):
         # An axis along which no noise acts has the direction 0.
         lengths = directions.square().sum(dim=0)
         lengths = lengths if isinstance(dw, Tensor) else lengths.cpu().numpy()
-        total = dots(by_axis, on_axes * on_axes - lengths * elapsed[:, None]) / modes
+        total = (dots(by_axis, on_axes * on_axes) - (by_axis * lengths).sum(1) * elapsed) / modes
         total = total + gamma[:, modes] * (dots(dw, dw) / sources - elapsed)
         along = dots(z, dw) ** 2 - squared * elapsed
         of_z = gamma[:, modes + 1] / (squared + 1e-12 * size**2 / time_unit)

@@ -16,7 +16,11 @@ from deepbsde.strategies import regime
 from deepbsde.strategies.single_paths import FreeEnergy, SinglePaths, free_energy_of_loss
 from deepbsde.strategies.strategy import Candidate, Question, Strategy, Wishes
 
-_CURE = "Train for longer, or with a wider network or a smaller alpha."
+
+def _cure(method: str) -> str:
+    if method == "grid":
+        return "The coarse grid steers poorly here. Train a network, or allow more time."
+    return "Train for longer, or with a wider network or a smaller alpha."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,7 +28,7 @@ class SteeredFreeEnergy(FreeEnergy):
     controlled = True
 
     def cure(self, tally: Tally, is_trained: bool) -> str:
-        return _CURE
+        return _cure(self.method)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,7 +62,7 @@ class RareEvent(SinglePaths):
         return replace(self, reference=self.reference - log_mean) if abs(log_mean) < 700 else self
 
     def cure(self, tally: Tally, is_trained: bool) -> str:
-        return _CURE
+        return _cure(self.method)
 
 
 def wants_event(question: Question, wishes: Wishes) -> bool:

@@ -41,6 +41,8 @@ _RUNS, _SETTLING_SHARE = 512, 0.1
 _WORTH_A_PROBE, _PROBE_WORK = 30.0, 1.5
 # Reading the guide at every jump is dear, so its factors are first tried for this many.
 _HELD_JUMPS = 8.0
+# Seconds of modelled work that further trials could not repay.
+_QUICK = 8.0
 _BY_STAGES = "Make that basin a stop set, and ask about each stage of the way on its own."
 
 
@@ -152,8 +154,9 @@ def tune_long_mean(
             "mean", "branching", steering=steering, launching=plan, unsettled=unsettled
         )
         trials.append((*_trial(engine, estimator, key, patience), estimator))
-        # A control that works leaves nothing to gain.
-        if trials[-1][1] < WELL_STEERED:
+        # A control that works, or answers quickly, leaves nothing to gain.
+        work, variance, _ = trials[-1]
+        if variance < WELL_STEERED or work * variance * (WIDTH_IN_STDERRS / rtol) ** 2 < _QUICK:
             break
     work, variance, estimator = min(trials, key=lambda trial: trial[0] * trial[1])
     wanted = min(variance, 1e4) * (WIDTH_IN_STDERRS / rtol) ** 2
