@@ -44,6 +44,8 @@ def space_axes(problem: Problem, pilot: Pilot, beyond: np.ndarray | None) -> lis
             outer = (high - low or 1.0) * np.linspace(0.02, 1, int(_BEYOND * _SAMPLES / 2)) ** 2
             even = np.linspace(low, high, int(_EVEN * _SAMPLES))
             crowd = busy[(busy[:, k] >= low) & (busy[:, k] <= high), k]
+            # Steps are short at a pole too, where no number of nodes would do.
+            crowd = crowd + (high - low) / count * rng.uniform(-1, 1, len(crowd))
             samples = np.sort(np.concatenate([low - outer, even, crowd, high + outer]))
             nodes = np.interp(np.linspace(0, len(samples) - 1, count), range(len(samples)), samples)
             for _ in range(4):

@@ -15,6 +15,8 @@ from deepbsde.problems.problem import Problem
 _SIZES = 24
 # A stop is at least this share of a cell away from a node.
 _NEAREST = 0.02
+# Of a cell in which the drift turns, to tell a pole from a zero.
+_HALVINGS = 16
 STOPPED = -1
 
 
@@ -144,8 +146,24 @@ class Chain:
             gap = move.shift[:, k]
             between = np.where(self.is_inside[rows], (drift + drift[rows]) / 2, drift)
             least = np.maximum(diffusion, abs(between * gap) / 500 + 1e-300)
+            is_parted = self._has_pole(
+                k, np.flatnonzero((drift * gap < 0) & (drift[rows] * gap > 0)), gap
+            )
+            move.to[is_parted] = self.node[is_parted]
             move.rate = least / (abs(gap) * width) / exprel(-between * gap / least)
         return [move for move, _ in found]
+
+    @torch.no_grad()
+    def _has_pole(self, k: int, rows: np.ndarray, gap: np.ndarray) -> np.ndarray:
+        """Those of `rows` whose drift turns within `gap` by way of infinity, and so parts the axis."""
+        if not len(rows) or self.problem.drift is None:
+            return rows[:0]
+        x, t, gap, sizes = self.x[rows].copy(), self.t[rows], gap[rows], []
+        for halvings in range(1, _HALVINGS):
+            ahead = x + np.outer(gap / 2**halvings, np.arange(x.shape[1]) == k)
+            drift = self.problem.drift(*self._tensors(ahead, t)).numpy()[:, k]
+            x[drift * gap < 0], sizes = ahead[drift * gap < 0], [*sizes, abs(drift)]
+        return rows[~(sizes[-1] < _HALVINGS * sizes[0])]
 
     def _jumps(self) -> list[Move]:
         problem, jumps, moves = self.problem, self.problem.jumps, []

@@ -25,6 +25,8 @@ _WORK, _LEAST_STEPS = 0.4, 4000
 _FLOOR = 1e-12
 # How far it may rise. At a jump in σ the error is the root of the step, so there it stays lower.
 _HIGHEST_FLOOR, _HIGHEST_AT_A_JUMP = 1e-4, 1e-6
+# Steps below this share of that time scale are a crawl.
+_CRAWL = 1e-7
 # States are visited in proportion to this power of their Λ.
 VISITED_POWER = 1 / 3
 # Survivors recede if their levels grow by this factor while their steps grow by the next.
@@ -127,6 +129,11 @@ class _Run:
                 # Paths are stuck at a point that no step resolves. The bias check judges the cost.
                 highest = _HIGHEST_AT_A_JUMP if problem.noise.jumps else _HIGHEST_FLOOR
                 self.floor, next_look = min(100 * self.floor, highest * self.reach), taken
+            elif taken > 2000 and self.floor < (least := _CRAWL * self.reach):
+                # Around a pole that paths only just miss, they spend most of their steps on the
+                # least of their time.
+                if np.mean(segment.elapsed < 10 * stride * least) > 0.1:
+                    self.floor, next_look = min(100 * self.floor, least), taken
         return self._summary()
 
     def _record(self, segment: Segment, taken: int) -> None:

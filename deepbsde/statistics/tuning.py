@@ -85,6 +85,8 @@ def tune(
             other = attempt(factor)
             if other is None or other.total_work * handicap > best.total_work:
                 break
+            if other.total_work == math.inf and factor != factors[0]:
+                return other
             best = other
         if best is not first:
             break
