@@ -90,6 +90,8 @@ ARITHMETIC = ("add", "sub", "mul", "div")
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 TABLES = ("interp", "spline", "steps")
 JUMPS = (*COMPARISONS, "sign", "floor", "select", "steps")
+# Operations whose value or slope may be infinite.
+POLES = frozenset({"sqrt", "div", "inverse", "log", "pow"})
 # Operations whose slope may jump. Those that jump themselves are among them, and a spline has
 # kinks at its ends.
 KINKS = frozenset({*JUMPS, *TABLES, "abs", "max", "min", "largest", "atan2"})

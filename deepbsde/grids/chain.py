@@ -155,10 +155,11 @@ class Chain:
 
     @torch.no_grad()
     def _has_pole(self, k: int, rows: np.ndarray, gap: np.ndarray) -> np.ndarray:
-        """Those of `rows` whose drift turns within `gap` by way of infinity, and so parts the axis."""
+        """Those of `rows` whose drift turns within `gap` by way of infinity."""
         if not len(rows) or self.problem.drift is None:
             return rows[:0]
-        x, t, gap, sizes = self.x[rows].copy(), self.t[rows], gap[rows], []
+        x, t, gap = self.x[rows].copy(), self.t[rows], gap[rows]
+        sizes: list[np.ndarray] = []
         for halvings in range(1, _HALVINGS):
             ahead = x + np.outer(gap / 2**halvings, np.arange(x.shape[1]) == k)
             drift = self.problem.drift(*self._tensors(ahead, t)).numpy()[:, k]

@@ -188,10 +188,9 @@ class StepController:
             least = rule.smallest
             if k:
                 least = xp.minimum(xp.maximum(rule.rough / rough, rule.corner * least), least)
-            before, (step, strain) = (
-                step,
-                bound(xp.where(trial > least, found, _AIM), by_drift / by_noise),
-            )
+            # A trial that something else has made shorter than that must be free to grow back.
+            found = xp.where(trial > least, found, xp.minimum(found, _AIM * trial / least))
+            before, (step, strain) = step, bound(found, by_drift / by_noise)
             step = xp.maximum(step, xp.minimum(before, least))
         if self.frequency is not None:
             drift = 0.0 * at.x if at.drift is None else at.drift

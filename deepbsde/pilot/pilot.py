@@ -10,12 +10,14 @@ from torch import Tensor
 from deepbsde.engines.simulation import FAR, Scales, Simulation
 from deepbsde.engines.starts import begin
 from deepbsde.errors import InputError
+from deepbsde.graphs.graph import in_order
+from deepbsde.graphs.operations import POLES
 from deepbsde.integrators import probes
 from deepbsde.integrators.normals import Stream, stream_key
 from deepbsde.integrators.segments import BLOWN_UP, RUNNING, Paths, Segment
 from deepbsde.pilot import scales
 from deepbsde.pilot.scales import Visits
-from deepbsde.problems.functions import Constant
+from deepbsde.problems.functions import Constant, Formula
 from deepbsde.problems.problem import Problem
 
 _ROUGH, _PATHS = 2e-2, 512
@@ -129,12 +131,20 @@ class _Run:
                 # Paths are stuck at a point that no step resolves. The bias check judges the cost.
                 highest = _HIGHEST_AT_A_JUMP if problem.noise.jumps else _HIGHEST_FLOOR
                 self.floor, next_look = min(100 * self.floor, highest * self.reach), taken
-            elif taken > 2000 and self.floor < (least := _CRAWL * self.reach):
-                # Around a pole that paths only just miss, they spend most of their steps on the
-                # least of their time.
-                if np.mean(segment.elapsed < 10 * stride * least) > 0.1:
-                    self.floor, next_look = min(100 * self.floor, least), taken
+            elif taken > 2000 and self._crawls(segment.elapsed / stride):
+                self.floor, next_look = min(100 * self.floor, _CRAWL * self.reach), taken
         return self._summary()
+
+    def _crawls(self, steps: np.ndarray) -> bool:
+        """Around a pole that paths only just miss, most steps go into the least of their time."""
+        drift, least = self.problem.drift, _CRAWL * self.reach
+        if (
+            self.floor >= least
+            or np.mean(steps < 10 * least) < 0.1
+            or not isinstance(drift, Formula)
+        ):
+            return False
+        return any(node.op in POLES for node in in_order(drift.output.roots))
 
     def _record(self, segment: Segment, taken: int) -> None:
         alive, sound = self.alive, segment.stop != BLOWN_UP

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from deepbsde.engines.simulation import Scales
 from deepbsde.graphs.graph import in_order
-from deepbsde.graphs.operations import KINKS
+from deepbsde.graphs.operations import KINKS, POLES
 from deepbsde.integrators.scheme import Scheme
 from deepbsde.problems.functions import Formula, node_of
 from deepbsde.problems.problem import Problem
@@ -24,7 +24,6 @@ _ORDER_IF_ROUGH = 0.75
 _ORDER_IF_SINGULAR = 0.5
 # The share of a scheme's tolerance that is allowed for in a cost that is the same on every path.
 _QUADRATURE = 0.1
-_POLES = {"sqrt", "div", "inverse", "log", "pow"}
 
 
 def comparison(scheme: Scheme, scales: Scales) -> tuple[int, float]:
@@ -57,7 +56,7 @@ def may_be_singular(problem: Problem) -> bool:
     ):
         return True
     has_corner = any(region.face is None for region in problem.geometry.stops)
-    return has_corner or bool(_operations(problem) & _POLES)
+    return has_corner or bool(_operations(problem) & POLES)
 
 
 def _operations(problem: Problem) -> set[str]:

@@ -112,6 +112,9 @@ class OneBasin(Strategy):
             question.engine(scheme), pilot, markov, guide, key, question.rtol, question.patience
         )
         plain_work = Mean("mean", "mc").guessed_work(question)
+        # Paths that stop at once make the pilot's guess far too low.
+        pace = question.engine(question.scheme).step_work * pilot.steps.sum() / pilot.elapsed.sum()
+        plain_work = max(plain_work, pace * markov.mean * (1 - pilot.stopped))
         if tuned.total_work > _WORTH_A_PROBE:
             plain_work = plain_path_work(question.engine(question.scheme), pilot, key, _PROBE_WORK)
         found = question.candidate(self, tuned, scheme, "plain paths stay there too long")
