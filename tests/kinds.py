@@ -8,7 +8,7 @@ import torch
 from known_answers import formulas, pays
 
 import deepbsde
-from deepbsde import Horizon, InsideBall, OutsideBall, Problem, Stop
+from deepbsde import Horizon, InsideBall, Jump, OutsideBall, Problem, Stop
 
 _EXAMPLES = Path(__file__).parents[1] / "problems"
 _PLANE = {"variables": "x y", "x0": [0.1, 0.2], "running_cost": 1}
@@ -58,4 +58,27 @@ KINDS = {
         x0=np.zeros(20), sigma=1.0, drift=lambda x: -x, stop=OutsideBall(2.0), running_cost=1.0
     ),
     "Python": _everything_in_python,
+    "jumps in Python": lambda: Problem(
+        x0=[0.1, 0.0],
+        sigma=[1.0, 0.0],
+        jumps=[
+            Jump(
+                lambda x: 3 + x[:, 0] ** 2, by=lambda x, z: 0.2 * z * x.new_tensor([1, 0]), draws=1
+            ),
+            Jump(2.0, to=lambda x: torch.stack([x[:, 0], 1 - x[:, 1]], 1)),
+        ],
+        discount=lambda x: x[:, 1],
+        stop=Stop(lambda x: 1 - x[:, 0] ** 2, 1.0),
+    ),
+    "an interface": lambda: formulas(
+        **_PLANE, diffusivity="1 + 3*(x > 0.15)", potential="x > 0.15", stop=_DISC
+    ),
+    "dates and a record": lambda: Problem(
+        x0=[0.0, 0.0, 0.0],
+        sigma=[1.0, 0.5, 0.0],
+        correlation=0.3,
+        running_max={2: lambda x: x[:, 0]},
+        stop=Stop(lambda x: 1 - x[:, 2], 1.0, at=[0.25, 0.5]),
+        horizon=Horizon(1.0, lambda x: x[:, 2]),
+    ),
 }

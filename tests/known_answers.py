@@ -1,13 +1,17 @@
 """Small problems with closed forms, and the comparisons that the statistical tests share."""
 
 import math
+import re
 
 import numpy as np
 import scipy.integrate
 import torch
 
 import deepbsde
+from deepbsde.api.solution import experiment_of
+from deepbsde.planning.execution import estimate
 from deepbsde.problems.formulas import problem_from_mapping
+from deepbsde.results import recommended
 
 # A sound estimate misses by this many standard errors once in 16,000 seeds.
 DEVIATIONS = 4.0
@@ -78,9 +82,10 @@ def relative_error(found, truth):
 
 
 def formulas(variables="x", **keys):
-    """A problem from the keys of a file. σ is 1 unless the noise is given."""
-    noise = {} if "eps" in keys else {"sigma": 1}
-    return problem_from_mapping({"variables": variables.split()} | noise | keys)
+    """A problem from the keys of a file. σ is 1 unless the noise is given, or is None."""
+    noise = {} if keys.keys() & {"eps", "diffusivity"} else {"sigma": 1}
+    given = {key: value for key, value in (noise | keys).items() if value is not None}
+    return problem_from_mapping({"variables": variables.split()} | given)
 
 
 def pays(where, cost=1):
@@ -88,8 +93,11 @@ def pays(where, cost=1):
 
 
 def plain(problem, rtol=2e-2, **keys):
-    """The mean by plain Monte Carlo."""
-    return deepbsde.without_training(problem).estimate_mean(rtol, **{"max_seconds": 8} | keys)
+    """The mean with no network and no grid."""
+    asked = deepbsde.Evaluation(rtol, **{"max_seconds": 8, "grid": False} | keys)
+    experiment = experiment_of(deepbsde.without_training(problem))
+    (answered,) = estimate(experiment, ["mean"], asked, compare=False)
+    return recommended([finding.estimate for finding in answered.findings])
 
 
 def assert_right(estimate, truth, within=0.1):
@@ -99,11 +107,12 @@ def assert_right(estimate, truth, within=0.1):
     assert estimate.half_width <= within * abs(truth), str(estimate)
 
 
-def assert_right_or_unsound(estimate, truth):
+def assert_right_or_unsound(estimate, truth, cause):
+    """Either will do, but a doubt must name its `cause`."""
     if estimate.status in ("ok", "budget"):
         assert abs(estimate.value - truth) <= 2 * estimate.half_width, f"{estimate}, not {truth}"
     else:
-        assert estimate.advice
+        assert re.search(cause, estimate.advice), estimate.advice
 
 
 def untraceable(function):

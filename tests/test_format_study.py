@@ -5,15 +5,8 @@ import pytest
 from studies.random_draws import answering
 from studies.whole_format import study
 
+
 # The kinds that deepbsde cannot answer yet. Take each out as it comes to work.
-NOT_YET = (
-    *("discount", "correlation", "diffusivity", "interp", "spline", "prod", "drawn"),
-    *("at", "equal_time", "running_max", "running_min"),
-    *("deep_trap", "far_minimum", "many_walls", "potential_jump", "ito_jump", "stratonovich_jump"),
-    *("slit", "point_stop", "instant", "window", "silent_start", "singular_cost", "certain_cost"),
-)
-
-
 def test_a_draw_depends_on_its_number_and_seed():
     assert study.draw(5) == study.draw(5) != study.draw(5, seed=1)
 
@@ -32,7 +25,7 @@ def test_a_key_can_be_left_out(family):
 @pytest.mark.parametrize("number", range(8))
 def test_a_random_problem_is_answered_soundly(number):
     # A busy machine may leave the interval wider than asked, so only the study counts the ok's.
-    draw = study.draw(number, without=NOT_YET)
+    draw = study.draw(number)
     trial = answering.attempt(draw, seed=number)
     assert trial.status in ("ok", "budget"), str(trial)
     assert not trial.misleads, str(trial)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from kinds import KINDS
+from known_answers import assert_mean
 
 import deepbsde
 from deepbsde import Simulation, Training
@@ -64,6 +65,13 @@ def test_the_compiled_network_is_the_torch_one(kind):
         size = float(theirs.detach().abs().max())
         torch.testing.assert_close(ours, theirs, rtol=1e-3, atol=1e-4 * size)
     torch.testing.assert_close(torch.from_numpy(model.value(paths)), found[0][0].detach())
+
+
+def test_the_second_order_term_has_the_mean_zero_whatever_the_weights(kind):
+    blank, pilot, model = kind
+    paths = states(pilot)[np.zeros(20_000, int)]
+    dw = np.random.default_rng(0).standard_normal((len(paths), blank.problem.noise.sources))
+    assert_mean(model.second_order(model.read(paths), dw.astype(np.float32), np.ones(len(dw))), 0.0)
 
 
 def test_a_saved_solution_opens_whole(kind, tmp_path):

@@ -45,7 +45,7 @@ def test_training_in_an_open_space(name):
 
 def test_in_a_plane_every_path_arrives_however_late():
     problem = formulas("x y", stop=pays("norm(x, y) <= 1"), x0=[4, 0])
-    assert_right_or_unsound(plain(problem, max_seconds=1), 1.0)
+    assert_right_or_unsound(plain(problem, max_seconds=1), 1.0, "had not stopped|same cost")
 
 
 def test_a_mean_that_is_infinite_is_not_sound(monkeypatch):

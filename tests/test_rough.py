@@ -162,17 +162,20 @@ def test_a_drift_is_never_asked_outside_its_domain():
     assert_right(solution.estimate_mean(0.1, paths=256, method="cv"), UNDEFINED, within=0.2)
 
 
+UNRESOLVED = "Steps jump over something|does not settle as the steps shrink"
+
+
 def test_a_bump_that_cannot_be_traced_is_right_or_not_sound():
     problem = in_interval(potential=untraceable(bump))
     assert not problem.is_native
-    assert_right_or_unsound(plain(problem, 5e-2, max_seconds=2), BUMP)
+    assert_right_or_unsound(plain(problem, 5e-2, max_seconds=2), BUMP, UNRESOLVED)
 
 
 @pytest.mark.parametrize("dt", [None, 1e-2])
 def test_euler_over_a_bump_is_right_or_not_sound(dt):
     simulation = Simulation(integrator="euler", dt=dt)
     solution = deepbsde.without_training(in_interval(potential=bump), simulation=simulation)
-    assert_right_or_unsound(solution.estimate_mean(5e-2, max_seconds=2), BUMP)
+    assert_right_or_unsound(solution.estimate_mean(5e-2, max_seconds=2), BUMP, UNRESOLVED)
 
 
 @pytest.mark.parametrize("level", ["x + y", "hypot(x + 3, y) - 3"])

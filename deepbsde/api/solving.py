@@ -5,6 +5,7 @@ import time
 import warnings
 from typing import Any
 
+import numpy as np
 import torch
 from torch import nn
 
@@ -102,7 +103,7 @@ def prepare(
     problem, simulation, seed = blank.problem, blank.simulation, blank.seed
     if problem.cost_at_start() is not None:
         return "x0 is on or beyond a boundary, so there is nothing to train."
-    with serial_torch():
+    with serial_torch(), np.errstate(all="ignore"):
         pilot = run_pilot(problem, simulation, seed)
         begun = checkpoint and target_from(checkpoint["learner"]["target"])
         wishes = Wishes(training.rare, training.unsteered)

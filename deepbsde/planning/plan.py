@@ -44,7 +44,7 @@ class Lesson:
 
     target: Target
     rtol: float
-    # Whether the answer is likely to come from another guide, so that one cycle of training will
+    # Whether the answer is likely to come without the network, so that one cycle of training will
     # do.
     is_brief: bool = False
 
@@ -74,7 +74,8 @@ def lesson(
         for reason in filter(None, (strategy.objection(question) for strategy in STRATEGIES)):
             return reason
     targets = (strategy.target(question, wishes) for strategy in STRATEGIES)
-    is_brief = bool(experiment.problem.jumps) and has_own_guide(experiment.problem)
+    is_free = not question.problem.functional.driver
+    is_brief = is_free and any(strategy.answers_alone(question) for strategy in STRATEGIES)
     return Lesson(begun or next(filter(None, targets)), question.rtol, is_brief)
 
 

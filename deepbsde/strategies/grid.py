@@ -47,6 +47,9 @@ class Grid(Strategy):
     def __init__(self, *, fallback: bool) -> None:
         self.fallback = fallback
 
+    def answers_alone(self, question: Question) -> bool:
+        return bool(question.problem.jumps) and fits_a_grid(question.problem)
+
     def methods(self, question: Question) -> set[str]:
         evaluation = question.evaluation
         is_wanted = evaluation.method == "grid" or (evaluation.grid and not evaluation.paths)

@@ -119,6 +119,9 @@ class RareDraws(Strategy):
         is_unseen = regime.is_unseen(question.problem, question.pilot)
         return is_unseen and found is not None and bool((found[1].cost > 0).any())
 
+    def answers_alone(self, question: Question) -> bool:
+        return self._chance(question) is not None
+
     def methods(self, question: Question) -> set[str]:
         is_asked = question.evaluation.method == "boosted" and _searched(question)
         applies = is_asked or self._chance(question) or self._sees_the_event(question)

@@ -148,6 +148,10 @@ class Strategy(ABC):
         """What it needs learned, if it is the strategy for this problem."""
         return None
 
+    def answers_alone(self, question: Question) -> bool:
+        """Whether it is likely to give the answer, and with no use for a network."""
+        return False
+
     def objection(self, question: Question) -> str | None:
         """Why no network is worth training, if it knows that it will answer without one."""
         return None

@@ -30,6 +30,8 @@ from deepbsde.training.walkers import Sampling
 _TRAINING_RTOL = 1e-2
 # The ratio of the first leading mode to the last that makes a problem stiff, and its paces.
 _STIFF, _PACES = 5.0, (0.25, 0.1, 0.1)
+# With this share of the pilot's paths stopped, it tells what plain paths would take.
+_MOST = 0.9
 # An accuracy, and seconds of modelled work.
 _LOOSE, _EASY_WORK = 1e-2, 1.0
 
@@ -94,6 +96,8 @@ def build_learner(
     spread = WIDTH_IN_STDERRS * pilot.cost.std() / (sampling.rtol * abs(pilot.cost.mean()) + 1e-300)
     is_easy = sampling.rtol >= _LOOSE and not target.risk and plain_work * spread**2 < _EASY_WORK
     schedule = Schedule(loss.first_cycle // (2 if is_easy else 1), stop_early=training.stop_early)
+    if pilot.stopped > _MOST and not (target.risk or has_driver):
+        schedule.most_saved = plain_work * spread**2 / loss.step_work(model)
     if lesson.is_brief and training.stop_early:
         schedule.most_cycles = 1
     learner = Learner(model, loss, schedule, training.learning_rate, seed)

@@ -28,6 +28,8 @@ class Schedule:
     last_y0: float = math.nan
     finished: bool = False
     most_cycles: int = _MOST_CYCLES
+    # What plain paths would take, counted in training steps. No network saves more than that.
+    most_saved: float = math.inf
 
     @property
     def end(self) -> int:
@@ -52,7 +54,8 @@ class Schedule:
         moving = not abs(y0 - self.last_y0) <= _SHIFT * size
         stalled = error * _GAIN > self.best and not moving and self.cycles + 1 >= _LEAST_CYCLES
         stalled = stalled and is_enough
-        enough = _SAVED_SHARE * ahead / costs.THREAD_GAIN < 2 * self.length and error < size**2
+        worth = 2 * self.length * costs.THREAD_GAIN / _SAVED_SHARE
+        enough = (ahead < worth and error < size**2) or self.most_saved < worth
         enough = enough and is_enough
         is_best = error <= _GAIN * self.best or self.best > size**2
         keep = is_best or error < _SETBACK * self.best

@@ -96,6 +96,9 @@ class SeveralBasins(Strategy):
             return None
         return mapped
 
+    def answers_alone(self, question: Question) -> bool:
+        return not question.experiment.alpha and self._mapped(question) is not None
+
     def methods(self, question: Question) -> set[str]:
         return {"branching"} if self._mapped(question) else set()
 

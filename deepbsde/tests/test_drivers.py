@@ -1,0 +1,81 @@
+"""Nonlinear equations: one Newton step from the network, with its remainder in the interval."""
+
+import math
+
+import numpy as np
+import pytest
+from known_answers import assert_right, formulas, interval_value, pays
+
+import deepbsde
+from deepbsde import InputError, Training
+
+LEAVING = {"stop": "abs(x) >= 1", "x0": 0, "running_cost": 1}
+# V is the same everywhere, and follows the logistic equation backwards in time.
+LOGISTIC = {"driver": "V*(1 - V)", "horizon": {"time": 1, "cost": 0.2}, "x0": 0}
+
+
+def assert_holds(found, truth, within):
+    assert found.status in ("ok", "budget"), str(found)
+    assert abs(found.value - truth) <= 1.5 * found.half_width <= within * truth, str(found)
+
+
+@pytest.fixture(scope="module")
+def quadratic():
+    return deepbsde.solve(formulas(**LEAVING, driver="-0.5*sum(Z^2)"), max_steps=250)
+
+
+def test_the_quadratic_driver_is_the_free_energy(quadratic):
+    found = quadratic.estimate_mean(1e-2, max_seconds=8)
+    assert found.method == "newton"
+    assert_holds(found, interval_value(0.0, 1.0), 0.03)
+    assert 0 < found.remainder < found.half_width
+
+
+def test_the_feedback_is_the_slope_of_the_driver(quadratic, tmp_path):
+    quadratic.save(tmp_path)
+    points = np.array([[-0.5], [0.3]])
+    np.testing.assert_allclose(deepbsde.load(tmp_path).control(points), -quadratic.z(points), 1e-4)
+
+
+@pytest.mark.parametrize("steps", [5, 30])
+def test_a_poor_network_costs_width_or_the_status(steps):
+    solution = deepbsde.solve(formulas(**LEAVING, driver="-norm(Z)"), max_steps=steps)
+    found, truth = solution.estimate_mean(2e-2, max_seconds=2), (1 + math.exp(-2)) / 2
+    if found.status == "unreliable":
+        assert "Newton's method does not converge" in found.advice
+    else:
+        assert_holds(found, truth, 3.0)
+        assert found.remainder > 1e-3
+
+
+@pytest.mark.slow
+def test_a_linear_driver_is_a_discount():
+    problem = formulas(stop=pays("abs(x) >= 1"), x0=0, driver="-2*V")
+    found = deepbsde.solve(problem, max_steps=100).estimate_mean(1e-2, max_seconds=8)
+    assert_right(found, 1 / math.cosh(2), 0.03)
+    assert found.remainder < 1e-6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("loss", ["segment", "terminal"])
+def test_both_losses_learn_a_reaction(loss):
+    solution = deepbsde.solve(formulas(**LOGISTIC), training=Training(loss=loss), max_steps=250)
+    truth = 1 / (1 + 4 / math.e)
+    assert solution.y0 == pytest.approx(truth, rel=0.1)
+    assert_holds(solution.estimate_mean(1e-2, max_seconds=8), truth, 0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Training")
+def test_a_solution_that_blows_up_is_not_sound():
+    problem = formulas(driver="V^2", horizon={"time": 2, "cost": 1}, x0=0)
+    found = deepbsde.solve(problem, max_steps=300).estimate_mean(1e-2, max_seconds=5)
+    assert found.status == "unreliable"
+    assert "blow up" in found.advice
+
+
+def test_what_does_not_go_with_a_driver():
+    with pytest.raises(InputError, match="alpha is itself the driver"):
+        deepbsde.solve(formulas(**LOGISTIC), 1.0)
+    with pytest.raises(InputError, match="Train a network first"):
+        deepbsde.without_training(formulas(**LOGISTIC)).estimate_mean()

@@ -1,0 +1,104 @@
+"""Problems on which steps or plain paths could go quietly wrong, each with its true value."""
+
+import math
+
+import numpy as np
+import pytest
+from known_answers import assert_right, formulas, pays, plain
+from scipy.stats import norm
+
+import deepbsde
+from deepbsde import Evaluation
+from deepbsde.problems.formulas import problem_from_mapping
+
+RIGHT_OR_LEFT = {"stop": [pays("x >= 1"), "x <= -1"], "x0": 0}
+LEAVING = {"stop": "abs(x) >= 1", "x0": 0, "running_cost": 1}
+FOLDED = 0.1 * (2 * norm.cdf(0.1) - 1) + 2 * norm.pdf(0.1)
+CASES = {
+    # X is a martingale under Itô's rule, and ∫ dx / σ is one under Stratonovich's.
+    "a jump in Itô's noise": (RIGHT_OR_LEFT | {"sigma": "1 + 9*(x > 0)"}, 0.5),
+    "a jump in Stratonovich's": (
+        RIGHT_OR_LEFT | {"sigma": "1 + 3*(x > 0)", "calculus": "stratonovich"},
+        0.8,
+    ),
+    "a jump in the diffusivity": (RIGHT_OR_LEFT | {"diffusivity": "1 + 2*(x > 0)"}, 0.75),
+    "a jump in the potential": (
+        RIGHT_OR_LEFT | {"potential": "2*(x > 0)", "eps": 1},
+        1 / (1 + math.e**2),
+    ),
+    "Fick's law": (RIGHT_OR_LEFT | {"diffusivity": "exp(x)"}, math.e / (1 + math.e)),
+    "a point as a stop": ({"stop": [pays("x == 1"), "x <= -3"], "x0": 0}, 0.75),
+    "one date": ({"stop": pays("t == 1 and x >= 0"), "horizon": 2, "x0": 0}, 0.5),
+    # Sparre Andersen: a symmetric walk stays below 0 for n steps with the chance C(2n, n) / 4ⁿ.
+    "a date every quarter": (
+        {"stop": pays("x >= 0") | {"at": {"every": 0.25}}, "horizon": 1, "x0": 0},
+        1 - 70 / 256,
+    ),
+    "a running maximum": (
+        {"horizon": {"time": 1, "cost": "running_max(x)"}, "x0": 0},
+        math.sqrt(2 / math.pi),
+    ),
+    "noise that starts at 0": (
+        {"sigma": "t", "horizon": {"time": 1, "cost": "x^2"}, "x0": 0},
+        1 / 3,
+    ),
+    "a drawn parameter that is rarely dear": (
+        LEAVING | {"parameters": {"bad": "bernoulli(1e-5)"}, "running_cost": "1 + 1e5*bad"},
+        2.0,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_in_one_dimension(name):
+    keys, truth = CASES[name]
+    assert_right(plain(formulas(**keys), 3e-2), truth)
+
+
+def test_many_walls_at_once():
+    keys = {"reflect": "min(x) <= 0", "horizon": {"time": 1, "cost": "sum(x)"}, "x0": 0.1}
+    problem = problem_from_mapping({"variables": {"x": 20}, "sigma": 1} | keys)
+    assert_right(plain(problem), 20 * FOLDED)
+
+
+def test_a_slit_with_no_width():
+    edge = pays("x^2 + y^2 >= 1", "sqrt(max(0, (hypot(x, y) + x)/2))")
+    problem = formulas("x y", stop=["x <= 0 and abs(y) <= 0", edge], x0=[0.1, 0])
+    assert_right(plain(problem, 3e-2), math.sqrt(0.1))
+
+
+def test_correlated_sources():
+    problem = formulas("x y", correlation=0.6, horizon={"time": 1, "cost": "(x + y)^2"}, x0=0)
+    assert_right(plain(problem), 3.2)
+
+
+def test_a_cost_that_is_certain():
+    problem = formulas(running_cost="cos(2*pi*64*t)^2", horizon=1, x0=0)
+    found = plain(problem, 1e-2)
+    assert found.status == "ok"
+    assert abs(found.value - 0.5) <= found.half_width < 0.005
+
+
+def test_steps_grow_back_after_the_corner_of_an_interface():
+    patch = "(abs(x - 0.2) < 0.3)*(abs(y) < 0.125)"
+    keys = {"sigma": f"1 + {patch}", "running_cost": f"(1 + {patch})^2", "x0": [0.3, 0.06]}
+    found = plain(formulas("x y", **keys, stop="x^2 + y^2 >= 1"), 0.1)
+    # By a change of time, the cost is the exit time of standard Brownian motion.
+    assert_right(found, (1 - 0.3**2 - 0.06**2) / 2, 0.2)
+    assert found.steps < 3e4 * found.paths
+
+
+@pytest.mark.slow
+def test_a_far_minimum_makes_the_free_energy():
+    problem = formulas(horizon={"time": 1, "cost": "min((x+1)^2 + 0.4, (x-4.5)^2)"}, x0=0)
+    x = np.linspace(-8, 8, 160_001)
+    weights = norm.pdf(x) * np.exp(-30 * np.minimum((x + 1) ** 2 + 0.4, (x - 4.5) ** 2))
+    result = deepbsde.without_training(problem, 30.0).evaluate(Evaluation(3e-2, grid=False))
+    assert result.plan.strategy == "a weighted ensemble"
+    assert_right(result.free_energy, -math.log(np.trapezoid(weights, x)) / 30)
+
+
+def test_training_beside_a_coordinate_that_never_moves():
+    problem = formulas("x y", sigma=[1, 0], **LEAVING)
+    found = deepbsde.solve(problem, max_steps=60).estimate_mean(2e-2, method="cv")
+    assert_right(found, 1.0)
