@@ -12,6 +12,7 @@ long:       long means, beside forward flux sampling.
 drivers:    semilinear equations, beside the deep BSDE method of 2017.
 reactions:  a reaction network, beside rebop and GillesPy2.
 decisions:  collapsing bounds, beside PyDDM.
+slopes:     sensitivities, beside plain differences.
 
 The release is unpacked from this repository's history.
 """
@@ -28,6 +29,7 @@ from benchmarks import (
     reactions,
     release,
     scaling,
+    slopes,
     throughput,
     versions,
 )
@@ -43,6 +45,7 @@ SECTIONS = {
     "drivers": drivers,
     "reactions": reactions,
     "decisions": decisions,
+    "slopes": slopes,
 }
 
 

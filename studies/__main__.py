@@ -15,9 +15,11 @@ STUDIES = {
     "coverage": ("coverage.intervals", "how often the mean's interval holds the truth"),
     "long-coverage": ("coverage.long_means", "the same for branching paths"),
     "outcome-coverage": ("coverage.outcomes", "the same for outcomes and quantiles"),
+    "slope-coverage": ("coverage.slopes", "the same for derivatives"),
     "outcome-cost": ("outcome_cost", "the share of a run that outcomes and quantiles take"),
     "resume": ("resume", "resuming after SIGKILL, and memory over a long run"),
     "muller-brown": ("truths.muller_brown", "the reference for problems/muller_brown.yaml"),
+    "two-rates": ("truths.two_rates", "bounds on the answer of cases/two_rates.yaml"),
     "figure": ("manual_figure", "the manual's picture of a run"),
 }
 
