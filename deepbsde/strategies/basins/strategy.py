@@ -21,6 +21,7 @@ from deepbsde.statistics.tuning import Tuned
 from deepbsde.strategies import regime
 from deepbsde.strategies.basins.law import BasinLaw
 from deepbsde.strategies.basins.network import CycleTally
+from deepbsde.strategies.plain import Mean
 from deepbsde.strategies.strategy import Candidate, Question, Strategy
 
 # A basin gets trees if an error of 100% in it would move the answer by this share of `rtol`, and
@@ -141,6 +142,15 @@ class SeveralBasins(Strategy):
                 return candidate
             chance = search.lingering_chance
         else:
+            # Its trial met none of the long waits, which are most of its work.
+            tuned, slowing = candidate.tuned, mapped.chain.time / question.pilot.scales.duration
+            if not tuned.estimator.controlled and not regime.is_long(
+                question.problem, question.pilot
+            ):
+                work = Mean("mean", "mc").guessed_work(question) * slowing
+                candidate = replace(
+                    candidate, tuned=replace(tuned, path_work=max(tuned.path_work, work))
+                )
             chance = mapped.chain.reached[mapped.chain.shares > _MATTERS * question.rtol].min()
         cause = (
             f"About one path in {1 / max(chance, 1e-300):.2g} falls into a basin in which it stays "
