@@ -32,7 +32,7 @@ _COLUMNS = {
 _NOTE = (
     "Half-widths are the widest of a list, relative to its largest entry. Our seconds include "
     "training, and where time ran out they are scaled to 1% by the square of the width. Those of "
-    f"plain differences are scaled from {_PAIRS} pairs for each entry, divided among the cores, and "
+    f"plain differences are scaled from {_PAIRS} pairs for each entry, shared by the cores, and "
     "leave out compiling and any check of their bias."
 )
 

@@ -150,8 +150,20 @@ class Chain:
                 k, np.flatnonzero((drift * gap < 0) & (drift[rows] * gap > 0)), gap
             )
             move.to[is_parted] = self.node[is_parted]
+            if self.problem.dim == 1:
+                self._wall_off(self.x[is_parted, 0] + gap[is_parted] / 2)
             move.rate = least / (abs(gap) * width) / exprel(-between * gap / least)
         return [move for move, _ in found]
+
+    def _wall_off(self, poles: np.ndarray) -> None:
+        """On a line no path gets beyond a pole, so ψ there must not leak into the cell it is in."""
+        start, x = self.problem.x0[0], self.x[:, 0]
+        low, high = (
+            poles[poles < start].max(initial=-np.inf),
+            poles[poles > start].min(initial=np.inf),
+        )
+        self.is_walled |= (x < low) | (x > high)
+        self.is_inside &= ~self.is_walled
 
     @torch.no_grad()
     def _has_pole(self, k: int, rows: np.ndarray, gap: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from deepbsde.integrators.arithmetic import Arithmetic, Value
 from deepbsde.integrators.normals import Use
 from deepbsde.integrators.transition import Local, Setting, Sigma
-from deepbsde.problems.functions import Constant, Function
+from deepbsde.problems.functions import Constant, Function, has_poles
 from deepbsde.problems.problem import Problem
 
 # A defect of the drift that would move a step by this many deviations is a surprise, and so is
@@ -57,7 +57,9 @@ def surprises(
     if drift is not None and at.drift is not None:
         unit = size + abs(at.drift) * root
         miss = xp.largest(defect(at.drift, value_of(drift)) / unit) * root
-        found = found | (inside & ~(miss <= _DRIFT_DEFECT))
+        is_missed = inside & ~(miss <= _DRIFT_DEFECT)
+        # No step resolves a pole. The bias check judges those at the floor.
+        found = found | (is_missed & (h > rule.floor) if has_poles(drift) else is_missed)
     for integrand, rate, noise in zip(
         problem.functional.integrands, at.rates, integrand_noises, strict=True
     ):

@@ -10,14 +10,12 @@ from torch import Tensor
 from deepbsde.engines.simulation import FAR, Scales, Simulation
 from deepbsde.engines.starts import begin
 from deepbsde.errors import InputError
-from deepbsde.graphs.graph import in_order
-from deepbsde.graphs.operations import POLES
 from deepbsde.integrators import probes
 from deepbsde.integrators.normals import Stream, stream_key
 from deepbsde.integrators.segments import BLOWN_UP, RUNNING, Paths, Segment
 from deepbsde.pilot import scales
 from deepbsde.pilot.scales import Visits
-from deepbsde.problems.functions import Constant, Formula
+from deepbsde.problems.functions import Constant, has_poles
 from deepbsde.problems.problem import Problem
 
 _ROUGH, _PATHS = 2e-2, 512
@@ -68,6 +66,11 @@ class Pilot:
     def stopped(self) -> float:
         """The share of paths that reached a stop."""
         return float((self.stop >= 0).mean())
+
+    @property
+    def has_crawled(self) -> bool:
+        """Whether paths met a point that no step resolves."""
+        return self.scales.floor > 10 * _FLOOR * self.reach
 
     @property
     def motion_time(self) -> float:
@@ -137,14 +140,9 @@ class _Run:
 
     def _crawls(self, steps: np.ndarray) -> bool:
         """Around a pole that paths only just miss, most steps go into the least of their time."""
-        drift, least = self.problem.drift, _CRAWL * self.reach
-        if (
-            self.floor >= least
-            or np.mean(steps < 10 * least) < 0.1
-            or not isinstance(drift, Formula)
-        ):
-            return False
-        return any(node.op in POLES for node in in_order(drift.output.roots))
+        least = _CRAWL * self.reach
+        is_slow = self.floor < least and np.mean(steps < 10 * least) >= 0.1
+        return bool(is_slow) and has_poles(self.problem.drift)
 
     def _record(self, segment: Segment, taken: int) -> None:
         alive, sound = self.alive, segment.stop != BLOWN_UP

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from deepbsde.graphs import graph
 from deepbsde.graphs.graph import Assembly, Index, Node, Run, Term, constant
+from deepbsde.graphs.operations import POLES
 from deepbsde.graphs.tensors import Program
 
 Function = Callable[..., Tensor]
@@ -153,6 +154,12 @@ def node_of(function: Function, dim: int) -> Node | None:
     """The graph of a function that gives numbers, if it has one."""
     output = function.graph(dim) if isinstance(function, Native) else None
     return output if isinstance(output, Node) else None
+
+
+def has_poles(function: Function | None) -> bool:
+    """Whether it is a formula whose value or slope may be infinite."""
+    roots = function.output.roots if isinstance(function, Formula) else []
+    return any(node.op in POLES for node in graph.in_order(roots))
 
 
 def is_timed(function: Function | None) -> bool:

@@ -39,7 +39,7 @@ class Grid(Strategy):
 
     As a `fallback` it serves where a network was trained, and comes after the strategies that use
     that one. It still goes first for a long mean, whose network only follows a Markov model, and
-    for jumps, whose sizes a network learns slowly.
+    for jumps and poles, where a network learns slowly.
     """
 
     name = "paths that a coarse grid guides"
@@ -48,12 +48,13 @@ class Grid(Strategy):
         self.fallback = fallback
 
     def answers_alone(self, question: Question) -> bool:
-        return bool(question.problem.jumps) and fits_a_grid(question.problem)
+        is_hard_to_learn = bool(question.problem.jumps) or question.pilot.has_crawled
+        return is_hard_to_learn and fits_a_grid(question.problem)
 
     def methods(self, question: Question) -> set[str]:
         evaluation = question.evaluation
         is_wanted = evaluation.method == "grid" or (evaluation.grid and not evaluation.paths)
-        is_better = bool(question.problem.jumps or OneBasin().methods(question))
+        is_better = self.answers_alone(question) or bool(OneBasin().methods(question))
         is_turn = self.fallback == (question.guide is not None and not is_better)
         return {"grid"} if is_wanted and is_turn and fits_a_grid(question.problem) else set()
 
