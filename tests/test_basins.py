@@ -17,13 +17,11 @@ def mean_time(potential, eps, left, x0, stop):
 
 
 def test_a_chain_of_wells_is_listed_with_its_rates():
-    keys = {"potential": "-cos(2*pi*x) - 0.5*x", "eps": 0.2, "reflect": "x <= -0.4"}
-    problem = formulas(**keys, running_cost=1, stop="x >= 2.9", x0=0)
+    problem = formulas(potential="-cos(x) - 0.3*x", eps=0.1, running_cost=1, stop="x >= 6*pi", x0=0)
     result = without_training(problem).evaluate(Evaluation(5e-2, max_seconds=60))
-    assert_right(
-        result.mean, mean_time(lambda x: -np.cos(2 * np.pi * x) - x / 2, 0.2, -0.4, 0, 2.9)
-    )
-    assert sorted(round(basin.center[0]) for basin in result.basins) == [0, 1, 2]
+    assert_right(result.mean, mean_time(lambda x: -np.cos(x) - 0.3 * x, 0.1, -9, 0, 6 * np.pi))
+    waits = [basin for basin in result.basins if basin.share > 0.05]
+    assert sorted(round(basin.center[0] / (2 * np.pi)) for basin in waits) == [0, 1, 2]
     assert sum(basin.share for basin in result.basins) == pytest.approx(1, abs=0.02)
     # Three waits in a row vary less than one, whose median is 0.69 of its mean.
     assert result.quantiles["0.5"].value > 0.78 * result.mean.value

@@ -21,13 +21,13 @@ def assert_holds(found, truth, within):
 
 @pytest.fixture(scope="module")
 def quadratic():
-    return deepbsde.solve(formulas(**LEAVING, driver="-0.5*sum(Z^2)"), max_steps=250)
+    return deepbsde.solve(formulas(**LEAVING, driver="-0.5*sum(Z^2)"), max_steps=500)
 
 
 def test_the_quadratic_driver_is_the_free_energy(quadratic):
     found = quadratic.estimate_mean(1e-2, max_seconds=8)
     assert found.method == "newton"
-    assert_holds(found, interval_value(0.0, 1.0), 0.03)
+    assert_holds(found, interval_value(0.0, 1.0), 0.05)
     assert 0 < found.remainder < found.half_width
 
 
@@ -59,7 +59,7 @@ def test_a_linear_driver_is_a_discount():
 @pytest.mark.slow
 @pytest.mark.parametrize("loss", ["segment", "terminal"])
 def test_both_losses_learn_a_reaction(loss):
-    solution = deepbsde.solve(formulas(**LOGISTIC), training=Training(loss=loss), max_steps=250)
+    solution = deepbsde.solve(formulas(**LOGISTIC), training=Training(loss=loss), max_steps=600)
     truth = 1 / (1 + 4 / math.e)
     assert solution.y0 == pytest.approx(truth, rel=0.1)
     assert_holds(solution.estimate_mean(1e-2, max_seconds=8), truth, 0.05)

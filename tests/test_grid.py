@@ -19,7 +19,7 @@ import deepbsde
 from deepbsde import Evaluation, InputError, without_training
 
 CASES = {
-    "an interval": (interval, 1.0, 1000),
+    "an interval": (interval, 1.0, 100),
     "correlated noise": (ellipse, ellipse_value(np.zeros(2)), 50),
     "a wall and a discount": (
         lambda: formulas(reflect="x <= 0", stop=pays("x >= 1"), discount=2, x0=0.5),

@@ -59,6 +59,13 @@ def test_a_slow_jump_to_a_huge_cost():
     assert "a jump or a draw" in doubted.advice
 
 
+def test_a_probability_near_one_needs_no_path_that_fails():
+    jumps = [{"rate": 10, "by": 1}, {"rate": 1, "by": -1}]
+    found = plain(formulas(sigma=None, jumps=jumps, stop=[pays("x >= 8"), "x <= -8"], x0=0))
+    assert found.status == "ok"
+    assert found.ci95[0] < 1 - 1e-8 < found.ci95[1]
+
+
 def test_run_and_tumble():
     keys = {"sigma": None, "drift": ["2*s", 0], "jumps": {"rate": 3, "to": {"s": "-s"}}}
     problem = formulas("x s", **keys, running_cost=1, stop="abs(x) >= 1", x0=[0, 1])

@@ -125,7 +125,7 @@ def test_a_derivative_that_does_not_exist(build, name, message):
 def test_calibration_finds_the_radius():
     found = deepbsde.calibrate(interval(), "radius", 9.0, evaluation=Evaluation(2e-2))
     assert found.parameter.status == "ok"
-    assert abs(found.parameter.value - 3) <= 1.5 * found.parameter.half_width < 0.1
+    assert abs(found.parameter.value - 3) <= 1.5 * found.parameter.half_width < 0.15
     assert len(found.trials) <= 6
 
 

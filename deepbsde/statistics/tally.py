@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 _LEAST_EFFECTIVE_SIZE = 50
 _LEAST_EVENTS, _LEAST_CARRIERS = 10, 3
+# A share of the answer.
+_LITTLE = 0.02
 # A martingale drifts if its mean is this many standard errors, and more than a rounding error.
 _DRIFTING, _ROUNDING = 8.0, 1e-6
 # What comes back from beyond the escape level is taken to be at most this multiple of what came
@@ -93,9 +95,19 @@ class Tally:
     def cut_off(self) -> tuple[float, float]:
         """A bound on what escaped paths would still have earned: as seen, and as not yet seen."""
         if not self.escaped:
-            return 0.0, 0.0
+            return 0.0, self._unseen_endings or 0.0
         unseen = UNSEEN * self.squared_stakes / self.stakes if self.stakes else 0.0
         return _RETURN_ALLOWANCE * self.returned / self.count, unseen / self.count
+
+    @property
+    def _unseen_endings(self) -> float | None:
+        """What endings that few paths showed could add, if costs are bounded and that is little."""
+        payoffs, estimator = self.problem.functional.payoffs, self.estimator
+        is_plain = estimator.quantity == "mean" and not (estimator.controlled or self.escaped)
+        if not (payoffs and is_plain) or self.weights.carriers >= _LEAST_EVENTS:
+            return None
+        bound = _LEAST_EVENTS * (max(payoffs) - min(payoffs)) / self.count
+        return bound if bound < _LITTLE * abs(self.samples.mean) else None
 
     def is_surprised(self, tolerance: float) -> bool:
         """Whether steps jump over something more often than their margins explain."""
@@ -111,6 +123,8 @@ class Tally:
         ):
             return "The control variate's mean is not 0, so it would shift the answer."
         if _is_certain(problem) and not self.estimator.controlled and not self.escaped:
+            return None
+        if self._unseen_endings is not None:
             return None
         if weights.variance == 0 and not (self.estimator.controlled and weights.mean):
             return f"All {self.count} paths gave the same cost, so no other outcome was seen."

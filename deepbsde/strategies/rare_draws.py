@@ -148,7 +148,14 @@ class RareDraws(Strategy):
             return candidate
         cause = f"About one path in {1 / chance:.2g} has a jump or a draw that changes the answer."
         is_single = not candidate.tuned.estimator.controlled
-        return candidate.needing(VISITS / chance if is_single else math.inf, cause)
+        if not is_single:
+            return candidate.needing(math.inf, cause)
+        # Its trial met none of those, which make most of its variance.
+        paths, tuned = _searched(question)[1], candidate.tuned  # type: ignore[index]
+        mean, square = (np.mean(np.exp(paths.log_weight) * paths.cost**k) for k in (1, 2))
+        needed = (square / mean**2 - 1) * (WIDTH_IN_STDERRS / question.rtol) ** 2
+        tuned = tuned if question.alpha else replace(tuned, paths=max(tuned.paths, float(needed)))
+        return replace(candidate, tuned=tuned).needing(VISITS / chance, cause)
 
     def audited(
         self,

@@ -24,7 +24,8 @@ _WORK = 0.7
 _LONGEST_PATH = 200
 # A tangent is true near the V at which it was taken, so the target leans towards that V by this
 # much. It vanishes at the solution, and without it a quadratic driver's first steps overshoot.
-_DAMPING = 0.15
+# It also slows learning, so it fades after some steps, unless many sources keep Z noisy.
+_DAMPING, _DAMPED_STEPS, _MANY_SOURCES = 0.15, 100, 30
 
 
 def validate(model: Model, sampling: Sampling, key: int, count: int) -> Validation:
@@ -58,10 +59,12 @@ class DriverLoss(SegmentLoss):
 
     def __init__(self, sampling: Sampling, follows_control: bool) -> None:
         super().__init__(sampling)
-        self.follows_control, self.is_settled = follows_control, False
+        self.follows_control, self.is_settled, self.damping = follows_control, False, _DAMPING
 
     def forward(self, model: Model, key: int, step: int) -> tuple[Tensor, Tensor]:
         self.is_settled = step >= self.first_cycle
+        lasting = min(model.problem.noise.sources / _MANY_SOURCES, 1.0)
+        self.damping = _DAMPING * max(lasting, (1 + step / _DAMPED_STEPS) ** -2)
         return super().forward(model, key, step)
 
     def segment_from(self, model: Model, walkers: Paths, key: int, refresh: Refresh) -> Record:
@@ -80,7 +83,7 @@ class DriverLoss(SegmentLoss):
     def ahead(self, model: Model, record: Record, reading: Reading) -> tuple[Tensor, Tensor]:
         later, growth = self.later(model, record.segment), model.tensor(record.growth)
         driven = model.tensor(record.price) + growth[:, 0] * reading.value + growth[:, 1] * later
-        return later, driven - _DAMPING * (reading.value - model.tensor(record.value))
+        return later, driven - self.damping * (reading.value - model.tensor(record.value))
 
     def validate(self, model: Model, key: int, count: int) -> Validation:
         return validate(model, self.sampling, key, count)
