@@ -40,7 +40,7 @@ _NOTE = (
 def measured(row: str, seconds: float) -> Row:
     case, name, step = _ROWS[row]
     began, problem = time.perf_counter(), deepbsde.load_problem(path_of(case))
-    solution = deepbsde.solve(problem, rtol=_RTOL)
+    solution = deepbsde.solve(problem, rtol=_RTOL / 5)
     trained = time.perf_counter() - began
     asked = deepbsde.Evaluation(_RTOL, max_seconds=seconds, sensitivities=[name])
     found = leaves_of(solution.evaluate(asked).sensitivities[name])

@@ -40,7 +40,7 @@ _WORTH_A_RIVAL = 2.0
 # A list with this many entries is worth the score's higher variance.
 _MANY_ENTRIES = 3
 # A segment of the score lasts this share of the drift's fastest time, at an accuracy of 1%.
-_SCORE_SEGMENT = 0.7
+_SCORE_SEGMENT = 0.25
 
 
 class Derivatives:
@@ -107,7 +107,7 @@ class Derivatives:
         scheme, rate = self.winner.scheme, question.pilot.scales.rate
         refresh = Refresh.uncontrolled(question.pilot, question.engine(scheme))
         duration = min(refresh.duration, _SCORE_SEGMENT / rate if rate else math.inf)
-        refresh = Refresh(duration, refresh.steps).scaled(min(self.rtol / 1e-2, 2.0) ** (2 / 3))
+        refresh = Refresh(duration, refresh.steps).scaled(min(self.rtol / 1e-2, 2.0) ** 0.5)
         if scheme.is_adaptive and not question.engine(scheme).parts.cuts:
             scheme = scheme.within(refresh.duration)
         value = self.answer.value or 0.0

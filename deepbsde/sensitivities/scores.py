@@ -31,8 +31,6 @@ from deepbsde.statistics.tally import Tally
 
 # The relative change from which a coefficient's slope is taken.
 _NUDGE = 1e-6
-# Holding h over a segment leaves an error between its length and the square of that.
-_SEGMENT_ORDER = 1.5
 
 
 class Slopes:
@@ -133,12 +131,13 @@ class Score(Derivative):
     baseline: float
     entry: int = 0
 
-    has_nominal_order = False
+    # Its error grows with the segments, and less than that once they outlast the drift's memory.
+    usual_order = highest_order = 0.4
 
     def run(
         self, engine: Engine, key: int, numbers: range, limit: Limit, spot_check: bool
     ) -> Scored:
-        refresh = self.refresh.scaled(self.coarseness(engine.scheme) ** (1 / _SEGMENT_ORDER))
+        refresh = self.refresh.scaled(self.coarseness(engine.scheme) ** 0.5)
         sums = _ScoreSums(self, numbers, engine.problem.noise.sources)
         options: dict[str, Any] = {"limit": limit, "spot_check": spot_check, "observer": sums.enter}
         return Scored(roll_out(engine, key, numbers, None, refresh, **options), sums.derivatives)

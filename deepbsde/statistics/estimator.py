@@ -34,8 +34,9 @@ class Estimator(ABC):
     is_weighted: ClassVar[bool] = True
     # Whether its rows are single paths, whose stops and times mean something.
     has_endings: ClassVar[bool] = True
-    # Whether its bias has the order of the scheme's, where the problem is smooth.
-    has_nominal_order: ClassVar[bool] = True
+    # The order of its bias, as a share of the scheme's: taken where none shows, and at most.
+    usual_order: ClassVar[float] = 1.0
+    highest_order: ClassVar[float] = 1.0
 
     @abstractmethod
     def run(self, engine: Engine, key: int, numbers: range, limit: Limit, spot_check: bool) -> Any:

@@ -120,9 +120,8 @@ class Refinement:
             order = measured_order(
                 main.samples, second.samples, third.samples, span, self.plausible
             )
-        ratio **= order or (
-            1.0 if self.smooth and main.estimator.has_nominal_order else _ORDER_IF_ROUGH
-        )
+        usual = min(1.0 if self.smooth else _ORDER_IF_ROUGH, main.estimator.usual_order)
+        ratio **= min(order or usual, main.estimator.highest_order)
         seen, unseen = main.cut_off
         if (
             not main.samples.variance > 1e-18 * main.samples.mean**2

@@ -93,11 +93,12 @@ def judged(
         cure = f"The time step's bias sets the width. {_shorter_steps(request)}"
     else:
         cure = "Raise evaluate.paths." if request.paths else "Raise evaluate.max_seconds."
-    return too_wide(estimate, request.rtol, cure)
+    return too_wide(estimate, request.rtol, cure, estimator.size(value))
 
 
-def too_wide(estimate: Estimate, rtol: float, cure: str) -> Estimate:
-    width = estimate.half_width / abs(estimate.value) if estimate.value else math.inf
+def too_wide(estimate: Estimate, rtol: float, cure: str, size: float | None = None) -> Estimate:
+    size = size or abs(estimate.value or 0.0)
+    width = estimate.half_width / size if size else math.inf
     advice = f"The relative half-width is {width:.2g}, not {rtol:g}. {cure}"
     return replace(estimate, status="budget", advice=advice)
 

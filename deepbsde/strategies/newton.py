@@ -47,7 +47,7 @@ class NewtonStep(Estimator):
 
     # Its paths follow the control ∂F/∂Z, so they say nothing of where plain ones end.
     is_weighted = has_endings = False
-    has_nominal_order = False
+    usual_order = 0.75
 
     def refresh(self, engine: Engine) -> Refresh:
         return Refresh(self.span * engine.scheme.largest, self.steps)

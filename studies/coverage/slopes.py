@@ -46,7 +46,7 @@ def _springs() -> None:
     """Scaling the time, or the lengths, changes the mean in a way that is known."""
     problem = deepbsde.load_problem(ROOT / "cases/chain_springs.yaml")
     asked = deepbsde.Evaluation(_RTOL, sensitivities=["k", "eps", "radius"])
-    result = deepbsde.solve(problem, rtol=_RTOL / 5).evaluate(asked)
+    result = deepbsde.solve(problem, rtol=_RTOL / 25).evaluate(asked)
     slopes, mean = result.sensitivities, result.mean
     by_time = [*((1.0, each) for each in slopes["k"]), (0.05, slopes["eps"]), (1.0, mean)]
     by_length = [(2.5, slopes["radius"]), (0.1, slopes["eps"])]

@@ -122,7 +122,11 @@ def _train(checked: CheckedJob, display: Display, budget: Budget) -> Solution:
 
     assert checked.training is not None
     checkpoint = read_checkpoint(checked.checkpoint) if checked.checkpoint else None
-    learner = prepare(checked.solution, checked.training, checked.evaluation.rtol, None, checkpoint)
+    rtol = checked.evaluation.rtol
+    if rtol and checked.evaluation.sensitivities:
+        # A derivative is far noisier than the answer, and so repays a better network.
+        rtol /= 5
+    learner = prepare(checked.solution, checked.training, rtol, None, checkpoint)
     if isinstance(learner, str):
         display.say(learner)
         return checked.solution
