@@ -97,7 +97,7 @@ def build_learner(
     is_easy = sampling.rtol >= _LOOSE and not target.risk and plain_work * spread**2 < _EASY_WORK
     schedule = Schedule(loss.first_cycle // (2 if is_easy else 1), stop_early=training.stop_early)
     if pilot.stopped > _MOST and not (target.risk or has_driver):
-        schedule.most_saved = plain_work * spread**2 / loss.step_work(model)
+        schedule.most_saved = float(plain_work * spread**2 / loss.step_work(model))
     if lesson.is_brief and training.stop_early:
         schedule.most_cycles = 1
     learner = Learner(model, loss, schedule, training.learning_rate, seed)

@@ -64,7 +64,7 @@ class Schedule:
         if self.limit < math.inf:
             self.finished = self.start >= self.limit
         else:
-            self.finished = self.cycles >= self.most_cycles or (
+            self.finished = self.cycles >= self.most_cycles or bool(
                 self.stop_early and (stalled or enough)
             )
         return keep
