@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.integrate
 import torch
-from known_answers import assert_agrees, assert_right
+from known_answers import assert_agrees, assert_right, plain
 
 import deepbsde
 from deepbsde import Evaluation, InputError, without_training
@@ -138,7 +138,7 @@ def test_a_second_and_deeper_basin_is_right_or_not_sound():
 def test_splitting_finds_an_event_that_no_plain_path_shows():
     stops = [{"where": "x <= 0", "cost": 0}, {"where": "x >= 1", "cost": 1}]
     keys = {"variables": ["x"], "drift": [-8], "sigma": 1, "x0": [0.2], "stop": stops}
-    found = without_training(problem_from_mapping(keys)).estimate_mean(0.1)
+    found = plain(problem_from_mapping(keys), 0.1, max_seconds=None)
     assert found.method == "branching"
     assert_agrees(found, np.expm1(16 * 0.2) / np.expm1(16))
 
