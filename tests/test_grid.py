@@ -55,6 +55,21 @@ def test_it_is_chosen_where_it_pays_unless_it_is_off():
     assert str(result.plan).startswith("Plan for the mean: plain Monte Carlo, since")
 
 
+@pytest.mark.filterwarnings("ignore:drift could not")
+def test_a_function_that_fails_beyond_the_stops_only_rules_it_out():
+    def drift(x):
+        if (x.abs() > 1.5).any():
+            raise ValueError("outside the domain")
+        return 0 * x
+
+    keys = {"x0": [0.0], "sigma": 1.0, "stop": deepbsde.OutsideBall(1.0), "running_cost": 1.0}
+    found = without_training(deepbsde.Problem(**keys, drift=drift)).estimate_mean(
+        0.1, method="grid"
+    )
+    assert found.method == "mc"
+    assert_right(found, 1.0)
+
+
 def test_it_is_refused_in_three_dimensions():
     with pytest.raises(InputError, match="one or two coordinates"):
         deepbsde.without_training(interval(dim=3)).estimate_mean(method="grid")

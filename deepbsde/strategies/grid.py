@@ -59,7 +59,7 @@ class Grid(Strategy):
         return {"grid"} if is_wanted and is_turn and fits_a_grid(question.problem) else set()
 
     def _guided(self, question: Question) -> Question | None:
-        """The question with the grid as its guide, unless the grid's equation has no solution."""
+        """The question with the grid as its guide, unless the grid cannot be solved."""
         # These import scipy, which most runs can do without.
         from deepbsde.grids.axes import space_axes, time_axis
         from deepbsde.grids.guide import GridGuide
@@ -87,7 +87,7 @@ class Grid(Strategy):
         try:
             axes, times = space_axes(problem, pilot, beyond), time_axis(problem, pilot)
             guided.guide = GridGuide(problem, target, equation, axes, times)
-        except (np.linalg.LinAlgError, RuntimeError):
+        except Exception:  # A user's function may fail in any way at nodes that no path reaches.
             return None
         return guided
 
