@@ -196,5 +196,7 @@ class _Mapper:
         occupation = mapped.chain.occupation
         # A cell that the chain does not reach yet keeps walkers, in case it soon does.
         wanted = np.where(occupation > 0, occupation, 10 * self.least)
-        self.weights = np.where(known, self.weights / held[rows] * wanted[rows], 2 * self.least)
+        self.weights = np.where(
+            known, self.weights / held[rows].clip(min=1e-300) * wanted[rows], 2 * self.least
+        )
         self.weights, self.is_weighted = np.nan_to_num(self.weights).clip(1e-200, 1e200), True

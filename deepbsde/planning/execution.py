@@ -1,5 +1,6 @@
 """Carry a plan out: the checks and comparisons first, and then the winner with the time left."""
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -85,13 +86,20 @@ def _answered(question: Question, seconds: float, compare: bool) -> tuple[Rankin
     best, left = recommended([f.estimate for f in findings]), seconds - question.clock.elapsed()
     if best.status != "unreliable" or not is_free or left < seconds * _DOUBT_SHARE:
         return ranking, findings
-    second = _announced(question, [ranking.winner.strategy])
-    if second.winner.strategy is ranking.winner.strategy or second.winner.total_work == math.inf:
+    second, other = ranking, question
+    if not ranking.winner.strategy.excludes_others(question):
+        # The network is suspect, and no strategy may use it without the checks that just failed.
+        other = copy.copy(question)
+        other.guide, failed = None, [ranking.winner.strategy] * (question.guide is None)
+        second = _announced(other, failed)
+        is_new = second.winner.strategy not in failed and second.winner.total_work < question.share
+        second, other = (second, other) if is_new else (ranking, question)
+    if second is ranking:
         if not may_fail:
             return ranking, findings
-        second = ranking
+        question.begin()
     later = _run(
-        question, replace(second, others=[o for o in second.others if o.is_check]), left, False
+        other, replace(second, others=[o for o in second.others if o.is_check]), left, False
     )
     methods = {finding.estimate.method for finding in later}
     return second, [*(each for each in findings if each.estimate.method not in methods), *later]
