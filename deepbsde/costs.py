@@ -45,6 +45,11 @@ def resampled_segment(dim: int) -> float:
     return 3e-7 + 1e-8 * dim
 
 
+def sparse_solution(cells: int, axes: int) -> float:
+    """Factoring the matrix of moves between neighbouring cells."""
+    return 2e-6 * cells + 1e-8 * cells ** (1 + (axes - 1) / 2)
+
+
 def slopes_reading(terms: int) -> float:
     """The slopes of a drift at one state, which have so many terms in all."""
     return 8e-7 + 1e-8 * terms

@@ -113,6 +113,9 @@ class _Mapper:
                 self._move()
             mapped = self._solved()
             chain = mapped.chain
+            self.work += costs.sparse_solution(len(mapped.cells), len(self.bins.widths)) * (
+                2 + len(chain)
+            )
             means.append(chain.value if chain.time < 1e40 * chain.lag else math.inf)
             sizes.append(int((chain.occupation > 100 * self.least).sum()))
             last = means[-_STEADY:]

@@ -106,6 +106,9 @@ def bending_directions(problem: Problem, pilot: Pilot) -> np.ndarray:
         return np.zeros((dim, 0))
     inputs = torch.cat([(points - points.mean(dim=0)) / unit, 1 + 0 * t[:, None]], dim=1)[known]
     outputs = (drift / unit)[known]
+    # One probe at a pole would else bend the whole fit its own way, and pass for a direction.
+    lengths = outputs.norm(dim=1, keepdim=True)
+    inputs, outputs = (each / (lengths + lengths.median()) for each in (inputs, outputs))
     left = outputs - inputs @ torch.linalg.lstsq(inputs, outputs, driver="gelsd").solution
     if not left.square().sum() > 1e-16 * outputs.square().sum():
         return np.zeros((dim, 0))

@@ -53,7 +53,6 @@ class Schedule:
         """
         moving = not abs(y0 - self.last_y0) <= _SHIFT * size
         stalled = error * _GAIN > self.best and not moving and self.cycles + 1 >= _LEAST_CYCLES
-        stalled = stalled and is_enough
         worth = 2 * self.length * costs.THREAD_GAIN / _SAVED_SHARE
         enough = (ahead < worth and error < size**2) or self.most_saved < worth
         enough = enough and is_enough
