@@ -34,18 +34,22 @@ class Coordinates:
     problem: Problem
     directions: np.ndarray
     goals: tuple[Function, ...] = ()
+    is_complete: bool = False
 
     @classmethod
-    def of(cls, problem: Problem, pilot: Pilot) -> "Coordinates":
-        if is_complete(problem):
-            return cls(problem, np.zeros((problem.dim, 0)))
+    def of(cls, problem: Problem, pilot: Pilot, *, by_level: bool = False) -> "Coordinates":
+        """`by_level` leaves out the state and any direction, however small the state is."""
+        if is_complete(problem) and not by_level:
+            return cls(problem, np.zeros((problem.dim, 0)), is_complete=True)
         goals = tuple(
             problem.geometry.level(stop)
             for stop, cost in zip(problem.geometry.stops, problem.costs, strict=False)
             if problem.has_running_cost or cost != Constant(0.0)
         )
         found = (
-            np.zeros((problem.dim, 0)) if problem.features else bending_directions(problem, pilot)
+            np.zeros((problem.dim, 0))
+            if problem.features or by_level
+            else bending_directions(problem, pilot)
         )
         if found.size and all(_lies_in(goal, found, pilot) for goal in goals):
             return cls(problem, found[:, : MOST_AXES - problem.is_timed])
@@ -58,7 +62,7 @@ class Coordinates:
     @torch.no_grad()
     def __call__(self, paths: Paths) -> np.ndarray:
         clock, places = [paths.time[:, None]] * self.problem.is_timed, paths.x
-        if not is_complete(self.problem):
+        if not self.is_complete:
             places = self._of_state(torch.from_numpy(paths.x), torch.from_numpy(paths.time)).numpy()
         return np.hstack([places, *clock])
 
@@ -75,7 +79,7 @@ class Coordinates:
     def pulled_back(self, paths: Paths, slopes: np.ndarray) -> Tensor:
         """The gradient in the state of a function with these `slopes` in the coordinates."""
         along = torch.from_numpy(slopes[:, : slopes.shape[1] - self.problem.is_timed])
-        if is_complete(self.problem):
+        if self.is_complete:
             return along
         if self.is_learned and not self.goals:
             return along @ torch.from_numpy(self.directions).T

@@ -13,7 +13,7 @@ import numpy as np
 from deepbsde.engines.simulation import Simulation
 from deepbsde.exploration.basins import map_basins
 from deepbsde.exploration.bins import Bins, cell_centres, cell_slopes, find, first_bins
-from deepbsde.exploration.coordinates import is_complete
+from deepbsde.exploration.coordinates import Coordinates
 from deepbsde.exploration.weighted_ensemble import STOPPED, Survey, survey
 from deepbsde.integrators.normals import Stream, stream_key
 from deepbsde.integrators.segments import Paths
@@ -62,7 +62,7 @@ class MarkovModel:
     @property
     def is_complete(self) -> bool:
         """Whether ψ is known well enough to overrule a network. Time cells are too coarse."""
-        return is_complete(self.bins.problem) and not self.bins.problem.is_timed
+        return self.bins.coordinates.is_complete and not self.bins.problem.is_timed
 
     @property
     def is_worth_steering(self) -> bool:
@@ -92,13 +92,20 @@ class MarkovModel:
 
 
 def explore(
-    problem: Problem, pilot: Pilot, simulation: Simulation, seed: int
+    problem: Problem, pilot: Pilot, simulation: Simulation, seed: int, *, by_level: bool = False
 ) -> MarkovModel | None:
-    """None if no walker reaches the goal."""
-    known, markov = problem.compiled.get("markov", (None, None))
+    """None if no walker reaches the goal. `by_level` is as in `Coordinates.of`."""
+    known, markov = problem.compiled.get(("markov", by_level), (None, None))
     if known is pilot:
         return markov
     rough, scheme, bins = first_bins(problem, pilot, simulation, seed)
+    if by_level:
+        coordinates, key = (
+            Coordinates.of(problem, pilot, by_level=True),
+            stream_key(seed, Stream.EXPLORATION),
+        )
+        # With one coordinate there is room for cells and moves that suit a steep slope.
+        bins = Bins.of(rough.build(problem, scheme), pilot, key, coordinates).finer().finer()
     markov = None
     if bins.coordinates.is_learned and problem.has_running_cost:
         # One exploration serves both, and it follows the slow way through every basin.
@@ -114,11 +121,11 @@ def explore(
             continue
         markov = (found and _solved(bins, found)) or markov
         # A chain of whole states needs no steady flow, since a cell's moves do not depend on it.
-        may_lag = problem.has_running_cost and not is_complete(problem)
+        may_lag = problem.has_running_cost and not bins.coordinates.is_complete
         if not (found and may_lag and found.growth > _STILL_GROWING):
             break
         bins = bins.slower()
-    problem.compiled["markov"] = pilot, markov
+    problem.compiled["markov", by_level] = pilot, markov
     return markov
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from deepbsde import costs
 from deepbsde.engines.engine import Engine
 from deepbsde.exploration.bins import BITS, Bins
-from deepbsde.exploration.coordinates import MOST_AXES, is_complete
+from deepbsde.exploration.coordinates import MOST_AXES
 from deepbsde.integrators.segments import BLOWN_UP, RUNNING, Paths
 from deepbsde.pilot.pilot import Pilot
 
@@ -105,7 +105,7 @@ def survey(engine: Engine, pilot: Pilot, bins: Bins, key: int) -> Survey | None:
         reached = reached or (step + 1) * (flux > 0)
         if not reached and step > last_news + max(_PATIENCE, last_news // 2):
             return None
-        has_lasted = is_complete(problem) or work > _LEAST_IF_INCOMPLETE
+        has_lasted = bins.coordinates.is_complete or work > _LEAST_IF_INCOMPLETE
         if reached and step >= max(3 * reached, reached + _MOVES_AFTER) and has_lasted:
             break
     if not reached:

@@ -108,9 +108,10 @@ class Question:
         """Whether steered paths already answer so soon that tuning others would not pay."""
         return rival.tuned.estimator.controlled and rival.total_work < self.patience
 
-    def explored(self) -> MarkovModel | None:
+    def explored(self, *, by_level: bool = False) -> MarkovModel | None:
         self.say("exploring")
-        return explore(self.problem, self.pilot, self.experiment.simulation, self.experiment.seed)
+        simulation, seed = self.experiment.simulation, self.experiment.seed
+        return explore(self.problem, self.pilot, simulation, seed, by_level=by_level)
 
     def searched(self) -> Scouted:
         experiment = self.experiment

@@ -111,6 +111,17 @@ class OneBasin(Strategy):
         tuned = tune_long_mean(
             question.engine(scheme), pilot, markov, guide, key, question.rtol, question.patience
         )
+        is_hopeless = (
+            markov.is_complete and question.problem.dim > 1 and tuned.total_work > question.share
+        )
+        if is_hopeless and (other := question.explored(by_level=True)) and other.is_metastable:
+            # A fast flow along the levels smears ψ over square cells, but not over the levels.
+            its_scheme = question.scheme_across(other.barrier, other.bins.lag)
+            engine, setting = question.engine(its_scheme), (key, question.rtol, question.patience)
+            if (
+                rival := tune_long_mean(engine, pilot, other, None, *setting)
+            ).total_work < tuned.total_work:
+                tuned, scheme = rival, its_scheme
         plain_work = Mean("mean", "mc").guessed_work(question)
         # Paths that stop at once make the pilot's guess far too low.
         pace = question.engine(question.scheme).step_work * pilot.steps.sum() / pilot.elapsed.sum()
