@@ -13,6 +13,7 @@ from deepbsde.integrators.scheme import Scheme
 from deepbsde.integrators.segments import BAD_RATE, BLOWN_UP, PILED_UP, STUCK, Paths, Rows, Segment
 from deepbsde.integrators.step import Parts
 from deepbsde.integrators.transition import Tabulated, noise_order
+from deepbsde.lanes.matrices import times
 from deepbsde.problems.problem import Problem
 
 # The stop of a row that no segment reached.
@@ -235,8 +236,4 @@ def _refuse_trouble(problem: Problem, ends: Ends) -> None:
 
 
 def _rotate(rows: np.ndarray, rotation: np.ndarray | None) -> np.ndarray:
-    if rotation is None:
-        return np.ascontiguousarray(rows)
-    # torch, because numpy's BLAS would start threads of its own.
-    tensor = torch.from_numpy(rows)
-    return (tensor @ torch.from_numpy(rotation).to(tensor.dtype)).numpy()
+    return np.ascontiguousarray(rows) if rotation is None else times(rows, rotation)

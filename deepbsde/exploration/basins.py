@@ -29,6 +29,10 @@ _ROUND, _MOST_MOVES = 30, 1500
 _UNVISITED, _UNVISITED_IF_SHORT = 1e-5, 1e-14
 # The map is done when this many solutions in a row agree on the mean within a factor.
 _STEADY, _AGREEING = 3, 1.6
+# The cells may still grow this much then. Along soft modes their fringe never stops growing.
+_GROWTH, _GROWTH_IF_SOFT = 1.03, 1.2
+# Each move admits cells that are this much less likely than the last one did.
+_DEEPER = 0.75
 _FRESH, _KEPT_STATES = 64, 600
 
 
@@ -105,6 +109,7 @@ class _Mapper:
         self.samples: list[Paths] = []
         self.lags: list[float] = []
         self.work, self.population, self.is_weighted = 0.0, 4e3, False
+        self.depth = self.least
 
     def finished(self) -> BasinMap | None:
         means, sizes, mapped = [], [], None
@@ -119,7 +124,8 @@ class _Mapper:
             means.append(chain.value if chain.time < 1e40 * chain.lag else math.inf)
             sizes.append(int((chain.occupation > 100 * self.least).sum()))
             last = means[-_STEADY:]
-            has_stalled = len(sizes) > _STEADY and sizes[-1] <= 1.03 * sizes[-_STEADY]
+            growth = _GROWTH_IF_SOFT if self.bins.coordinates.is_soft else _GROWTH
+            has_stalled = len(sizes) > _STEADY and sizes[-1] <= growth * sizes[-_STEADY]
             if has_stalled and max(last) < _AGREEING * min(last):
                 break
             if len(sizes) > 8 and means[-1] == math.inf and sizes[-1] <= 1.01 * sizes[-8]:
@@ -132,26 +138,29 @@ class _Mapper:
         fresh = Paths.start(self.problem.draw_starts(rng, _FRESH), np.arange(_FRESH))
         walkers = Paths.join([self.walkers, fresh])
         weights = np.append(self.weights, np.full(_FRESH, 1 / _FRESH))
-        least = self.least * self.is_weighted
-        cells, totals, chosen = resampled(
-            bins.locate(walkers)[1], weights, self.population, least, rng
-        )
+        # The landscape is flooded gradually, so that no walker climbs far above the way out.
+        least = max(self.least * self.is_weighted, weights.max() * self.depth)
+        self.depth *= _DEEPER
+        places, homes = bins.locate(walkers)
+        cells, totals, chosen = resampled(homes, weights, self.population, least, rng)
+        lags = bins.lags(places[chosen])
         each, numbers = (
             len(chosen) // len(cells),
             np.arange(len(chosen)) + (len(self.records) << 32),
         )
-        segment = engine.advance(replace(walkers[chosen], number=numbers), self.key, 4096, bins.lag)
+        segment = engine.advance(replace(walkers[chosen], number=numbers), self.key, 4096, lags)
         sound, going = segment.stop != BLOWN_UP, segment.stop == RUNNING
         self.walkers, self.weights = segment.end[going], np.repeat(totals / each, each)[going]
         targets = np.full(len(chosen), STOPPED)
         targets[going] = bins.locate(self.walkers)[1] if going.any() else 0
         moves = (np.repeat(cells, each) << SHIFT | targets)[sound]
         pairs, which = np.unique(moves, return_inverse=True)
-        sums = np.bincount(which), np.bincount(which, np.abs(segment.cost[sound]))
-        self.records.append((pairs, *sums))
+        terms = (np.ones(len(chosen)), np.abs(segment.cost), lags / bins.lag)
+        self.records.append((pairs, np.array([np.bincount(which, t[sound]) for t in terms])))
         self.samples.append(segment.start[rng.integers(len(chosen), size=_KEPT_STATES)])
         self.samples = self.samples[-2 * _ROUND :]
-        self.lags.append(float(np.average(segment.elapsed, weights=np.repeat(totals, each))))
+        usual = segment.elapsed * bins.lag / lags
+        self.lags.append(float(np.average(usual, weights=np.repeat(totals, each))))
         spent = engine.step_work * segment.steps.sum()
         spent += costs.resampled_segment(self.problem.dim) * len(chosen)
         self.work += spent + 2 * costs.POPULATION_CALL
@@ -162,10 +171,9 @@ class _Mapper:
 
         # Early moves count little, but a rare one among them is better than none.
         ages = np.where(np.arange(len(self.records)) < len(self.records) // 3, 0.05, 1.0)
-        parts = [(p, c * age, s * age) for (p, c, s), age in zip(self.records, ages, strict=True)]
-        pairs, counts, spent = (np.concatenate(part) for part in zip(*parts, strict=True))
-        pairs, which = np.unique(pairs, return_inverse=True)
-        counts, spent = np.bincount(which, counts), np.bincount(which, spent)
+        pairs, which = np.unique(np.concatenate([p for p, _ in self.records]), return_inverse=True)
+        sums = np.hstack([each * age for (_, each), age in zip(self.records, ages, strict=True)])
+        counts, spent, lengths = (np.bincount(which, each) for each in sums)
         first, last = pairs >> SHIFT, pairs & (2 * STOPPED - 1)
         cells, sources = np.unique(first, return_inverse=True)
         n, (targets, is_known), stopped = len(cells), find(cells, last), last == STOPPED
@@ -181,6 +189,7 @@ class _Mapper:
             np.bincount(sources, chances * stopped, n),
             np.bincount(sources, spent, n) / np.bincount(sources, counts, n),
             np.bincount(rows[known], minlength=n) / max(known.sum(), 1),
+            np.bincount(sources, lengths, n) / np.bincount(sources, counts, n),
         )
         lag = float(np.median(self.lags[-_ROUND:]))
         chain = BasinChain(moves, max(self.bins.relaxation / lag, 1.0), lag)

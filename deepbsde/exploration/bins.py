@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from torch import Tensor
 
 from deepbsde.engines.engine import Engine
 from deepbsde.engines.simulation import Simulation
@@ -20,6 +21,9 @@ _LAG_SHARE, _RELAXED_SHARE = 0.22, 0.63
 # A spread has levelled off if it grows by less than this while the time more than triples.
 _LEVEL = 1.2
 _SLOWER = 25.0
+# Along soft modes paths go many times their spread in the basin. There cells start this many times
+# as wide and moves as long, both grow from so many cells out, and moves grow this much at most.
+_SOFT_CELLS, _EVEN_CELLS, _LONGEST_MOVE = 2.0, 4.0, 24.0
 _PROBES, _TIME_CELLS, _LONGEST_RELAXATION = 1024, 24, 64
 
 
@@ -30,6 +34,8 @@ class Bins:
     widths: np.ndarray
     lag: float
     relaxation: float
+    # Beyond this many cells from the origin, cells widen in proportion to their distance.
+    even: float = math.inf
 
     @classmethod
     def of(
@@ -84,7 +90,10 @@ class Bins:
         if problem.is_timed:
             span = problem.horizon or pilot.scales.duration
             widths = np.append(widths, max(2 * lag, span / _TIME_CELLS))
-        return cls(coordinates, first.mean(axis=0), widths, lag, max(time, lag))
+        if coordinates.is_soft:
+            widths, lag = _SOFT_CELLS * widths, _SOFT_CELLS * lag
+        even = _EVEN_CELLS if coordinates.is_soft else math.inf
+        return cls(coordinates, first.mean(axis=0), widths, lag, max(time, lag), even)
 
     @property
     def problem(self) -> Problem:
@@ -94,7 +103,7 @@ class Bins:
         """For a slope so steep that no walker climbs a cell of this grid."""
         factors = np.full(len(self.widths), 0.5)
         factors[len(factors) - self.problem.is_timed :] = 1.0
-        return replace(self, widths=self.widths * factors, lag=self.lag / 4)
+        return replace(self, widths=self.widths * factors, lag=self.lag / 4, even=4 * self.even)
 
     def slower(self) -> "Bins":
         """For coordinates that jitter quickly, and make progress at the pace of hidden ones."""
@@ -104,11 +113,23 @@ class Bins:
     def locate(self, paths: Paths) -> tuple[np.ndarray, np.ndarray]:
         """Each state's place, in cell widths, and the number of its cell."""
         places = (self.coordinates(paths) - self.origin) / self.widths
+        if self.even < math.inf:
+            places = self.even * np.arcsinh(places / self.even)
         places = np.fmin(np.fmax(places + 2 ** (BITS - 1), 1), 2**BITS - 2)
         cells = places[:, 0].astype(np.int64)
         for axis in range(1, places.shape[1]):
             cells += places[:, axis].astype(np.int64) << (BITS * axis)
         return places, cells
+
+    def lags(self, places: np.ndarray) -> np.ndarray:
+        """How long a move from each of these places lasts: longer, where cells are wider."""
+        away = np.square(np.sinh((places - 2 ** (BITS - 1)) / self.even)).sum(axis=1)
+        return self.lag * np.minimum(1 + away, _LONGEST_MOVE)
+
+    def gradient(self, paths: Paths, places: np.ndarray, slopes: np.ndarray) -> Tensor:
+        """The gradient in the state of a function with these `slopes` at these `places`."""
+        widths = self.widths * np.cosh((places - 2 ** (BITS - 1)) / self.even)
+        return self.coordinates.pulled_back(paths, slopes / widths)
 
 
 def first_bins(

@@ -22,22 +22,31 @@ _LEAK = 1e-60
 @dataclass(frozen=True)
 class Moves:
     """A chain on n cells: `chances` (n, n) without its diagonal, and for each cell the chance that
-    a move `stops` and the size of its `costs`. `start` is the law of the first cell.
+    a move `stops` and the size of its `costs`. `start` is the law of the first cell. `lengths`
+    are the times of the moves, in units of the usual one's.
     """
 
     chances: Any
     stops: np.ndarray
     costs: np.ndarray
     start: np.ndarray
+    lengths: np.ndarray
 
     def solver(self, absorbing: np.ndarray, killing: float = 1e-12) -> Any:
         """The factors of 1 − P, with the rows of the `absorbing` cells those of the identity."""
-        import scipy.sparse.linalg  # It is slow to import, and most problems need no chain.
+        import scipy.sparse  # It is slow to import, and most problems need no chain.
 
         # The diagonal is a sum of what leaves, since 1 less what stays would lose small chances.
         leaving = np.where(absorbing, 1.0, self.chances.sum(axis=1) + self.stops + killing)
         matrix = scipy.sparse.diags_array(leaving) - self.chances * ~absorbing[:, None]
-        return scipy.sparse.linalg.splu(matrix.tocsc(), diag_pivot_thresh=0.0)
+        return factored(matrix)
+
+
+def factored(matrix: Any) -> Any:
+    """The LU factors of a chain's matrix. Pivots on its diagonal keep the small chances."""
+    from scipy.sparse.linalg import splu  # It is slow to import.
+
+    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
 
 
 def absorbed(chances: np.ndarray, stops: np.ndarray, costs: np.ndarray) -> np.ndarray:
@@ -76,14 +85,12 @@ class BasinChain:
         self.core, self.mixing, laws = _cores(moves, relaxation)
         count, inside = len(self.mixing), self.core >= 0
         solver = moves.solver(inside)
-        outside = (
-            np.column_stack([moves.stops, moves.costs, np.ones(len(inside))]) * ~inside[:, None]
-        )
+        own = np.column_stack([moves.stops, moves.costs, moves.lengths])
+        outside = own * ~inside[:, None]
         ahead = solver.solve(np.hstack([self.core[:, None] == np.arange(count), outside])).clip(
             min=0
         )
         self._reach, self._to_stop, self._cost_ahead = ahead[:, :count], ahead[:, -3], ahead[:, -2]
-        own = np.column_stack([moves.stops, moves.costs, np.ones(len(inside))])
         cycle = laws @ (moves.chances @ ahead)
         self.chances = cycle[:, :count] * ~np.eye(count, dtype=bool)
         self.stops, self.costs, self.lengths = (cycle[:, count:] + laws @ own).T
@@ -102,7 +109,7 @@ class BasinChain:
 
     @property
     def time(self) -> float:
-        return self.lag * float(self.occupation.sum())
+        return self.lag * float(self.occupation @ self.moves.lengths)
 
     def gaps(self, basin: int) -> tuple[np.ndarray, float]:
         """How much V changes when a cycle from `basin` ends in each core, and in a stop."""

@@ -13,6 +13,7 @@ import numpy as np
 from deepbsde.engines.simulation import Simulation
 from deepbsde.exploration.basins import map_basins
 from deepbsde.exploration.bins import Bins, cell_centres, cell_slopes, find, first_bins
+from deepbsde.exploration.chain import factored
 from deepbsde.exploration.coordinates import Coordinates
 from deepbsde.exploration.weighted_ensemble import STOPPED, Survey, survey
 from deepbsde.integrators.normals import Stream, stream_key
@@ -85,7 +86,9 @@ class MarkovModel:
 
     def read(self, paths: Paths) -> tuple[np.ndarray, np.ndarray]:
         """log ψ, which is NaN off the grid, and whether each path is at rest near the goal."""
-        places, cells = self.bins.locate(paths)
+        return self.at(*self.bins.locate(paths))
+
+    def at(self, places: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rows, known = find(self.cells, cells)
         rise = np.einsum("ij,ij->i", self.slopes[rows], places - self.centres[rows]).clip(-2, 2)
         return np.where(known, self.log_psi[rows] + rise, np.nan), known & self.is_resting[rows]
@@ -130,7 +133,7 @@ def explore(
 
 
 def _solved(bins: Bins, found: Survey) -> MarkovModel | None:
-    import scipy.sparse.linalg  # It is slow to import, and most problems need no Markov model.
+    import scipy.sparse  # It is slow to import, and most problems need no Markov model.
 
     cells, sources = np.unique(found.sources, return_inverse=True)
     n, (targets, is_known) = len(cells), find(cells, found.targets)
@@ -151,7 +154,7 @@ def _solved(bins: Bins, found: Survey) -> MarkovModel | None:
     diagonal = np.bincount(sources, chances * (leaves | stopped), n) + killed
     entries = (-chances[leaves], (sources[leaves], targets[leaves]))
     matrix = scipy.sparse.csc_array(entries, (n, n)) + scipy.sparse.diags_array(diagonal)
-    factors = scipy.sparse.linalg.splu(matrix.tocsc(), diag_pivot_thresh=0.0)
+    factors = factored(matrix)
     psi = factors.solve(np.bincount(sources, found.rewards, n) / moves)
     mean, unsettled = math.nan, 0.0
     if is_wait:

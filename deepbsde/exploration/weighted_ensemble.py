@@ -11,7 +11,7 @@ import numpy as np
 from deepbsde import costs
 from deepbsde.engines.engine import Engine
 from deepbsde.exploration.bins import BITS, Bins
-from deepbsde.exploration.coordinates import MOST_AXES
+from deepbsde.exploration.directions import MOST_AXES
 from deepbsde.integrators.segments import BLOWN_UP, RUNNING, Paths
 from deepbsde.pilot.pilot import Pilot
 

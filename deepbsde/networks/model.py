@@ -11,13 +11,13 @@ from torch import Tensor, nn
 
 from deepbsde import costs
 from deepbsde.integrators.segments import Paths
+from deepbsde.lanes.matrices import times
 from deepbsde.networks.compiled import SLOPES, VALUE, CompiledNetwork
 from deepbsde.networks.targets import FreeEnergyTarget, Target
 from deepbsde.networks.value import ValueNetwork, shaped_for
 from deepbsde.problems.functions import Function, is_timed
 from deepbsde.problems.problem import Problem
 
-_FEW_SOURCES = 4
 # The usual size of Γ's diagonal next to Z, in units of one over the root of the time.
 _DIAGONAL = 2.0
 # A control changes the logarithm of a rate of jumps by this much at most.
@@ -266,11 +266,8 @@ class Model(nn.Module):
         time_unit, modes = size / float(network.gamma_size), directions.shape[1]
         if isinstance(dw, Tensor):
             z, on_axes = z.detach(), dw @ directions
-        elif sources > _FEW_SOURCES:
-            # torch, because numpy's BLAS would start threads of its own.
-            on_axes = (torch.from_numpy(dw) @ directions.cpu()).numpy()
         else:
-            on_axes = np.einsum("ij,jk->ik", dw, directions.cpu().numpy())
+            on_axes = times(dw, directions.cpu().numpy())
         by_axis, squared = gamma[:, :modes], dots(z, z)
         # An axis along which no noise acts has the direction 0.
         lengths = directions.square().sum(dim=0)

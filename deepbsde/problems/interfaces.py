@@ -25,6 +25,8 @@ from deepbsde.problems.structure import peeled
 # The power of the noise in the odds, by the calculus. Under Fick's law U is in units of kT.
 POWERS = {"ito": -1.0, "stratonovich": 0.0, "fick": 1.0}
 _MOST_INTERFACES = 32
+# Rays from the start that look for a surface, and the points on it at which a jump is looked for.
+_RAYS, _CROSSINGS = 1024, 128
 _SWITCHES = ("<", "<=", ">", ">=", "sign")
 _SMOOTH = "Write it as a steep but smooth step, such as tanh(x/0.01)."
 
@@ -85,11 +87,11 @@ def find_interfaces(energy: Node | None, noise: Noise, calculus: str, x0: np.nda
         raise InputError(f"{key} has the endless steps of floor. {_SMOOTH}")
     for level in _levels(needed, scalar=False):
         levels += _each_term(level)
-    found = []
+    found, partial = [], _partly_active([*needed, *noises])
     for level in dict.fromkeys(levels):
         below, above = _crossings(Formula(level), x0)
         jumps = _jumps(potential, below, above), _jumps(noise.function, below, above)
-        if len(below) and not any(jumps):
+        if len(below) and not any(jumps) and level not in partial:
             continue
         if all(jumps) and calculus != "fick":
             raise InputError(
@@ -114,6 +116,25 @@ def _levels(roots: Sequence[Node], *, scalar: bool) -> list[Node]:
     return list(dict.fromkeys(found[0] for found in surfaces if found))
 
 
+def _partly_active(roots: Sequence[Node]) -> set[Node]:
+    """The levels whose switch another one may turn off, so that probes can miss where it jumps."""
+    below: dict[Node, frozenset[tuple[Node, int]]] = {}
+    found: set[Node] = set()
+    for node in graph.in_order(roots):
+        switches = frozenset().union(*(below[arg] for arg in node.args))
+        if surface := _surface(node):
+            switches |= {(surface[0], 0)}
+        if node.is_reduction:
+            # Its terms are switches of their own.
+            switches |= {(level, 1) for level, _ in switches if level.indices}
+        varying = sum(bool(below[arg]) or not arg.is_constant for arg in node.args)
+        is_linear = node.op in ("add", "sub", "neg", "sum") or (node.op == "mul" and varying < 2)
+        if len(switches) > 1 and not is_linear:
+            found |= {level for level, _ in switches}
+        below[node] = switches
+    return {each for level in found for each in (_each_term(level) if level.indices else [level])}
+
+
 def _each_term(level: Node) -> list[Node]:
     """The levels that one with indices stands for, each as a number."""
     terms = [level]
@@ -126,13 +147,13 @@ def _crossings(level: Function, x0: np.ndarray) -> tuple[Tensor, Tensor]:
     """Pairs of states that lie just to either side of a surface, found by bisection."""
     rng, start = np.random.default_rng(0), torch.from_numpy(x0)
     scales = np.abs(x0).max() or 1.0
-    sizes = (scales * 2.0 ** rng.uniform(-8, 8, (256, 1))) * rng.standard_normal((256, len(x0)))
+    sizes = (scales * 2.0 ** rng.uniform(-8, 8, (_RAYS, 1))) * rng.normal(size=(_RAYS, len(x0)))
     a, b = start + torch.from_numpy(sizes), start + torch.from_numpy(np.roll(sizes, 1, 0) * 1e-3)
     differ = (level(a) > 0) != (level(b) > 0)
     if not differ.any():
         b = start - torch.from_numpy(sizes)
         differ = (level(a) > 0) != (level(b) > 0)
-    a, b = a[differ][:16], b[differ][:16]
+    a, b = a[differ][:_CROSSINGS], b[differ][:_CROSSINGS]
     for _ in range(44 if len(a) else 0):
         middle = (a + b) / 2
         is_like_a = ((level(middle) > 0) == (level(a) > 0))[:, None]

@@ -66,15 +66,20 @@ class Importance:
         self.logs = self.logs.clip(min=math.log(_LEAST_IMPORTANCE))
         self.residence = np.append(np.ceil(_RESIDENCE * chain.mixing), 0.0)
 
-    def located(self, paths: Paths) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each state's row among the cells, whether it has one, and its place beside the centre."""
+    def located(self, paths: Paths) -> "Location":
         places, cells = self.mapped.bins.locate(paths)
         rows, known = find(self.mapped.cells, cells)
-        return rows, known, places - self.mapped.centres[rows]
+        return Location(places, rows, known, np.where(known, self.mapped.chain.core[rows], -1))
 
-    def core(self, paths: Paths) -> np.ndarray:
-        rows, known, _ = self.located(paths)
-        return np.where(known, self.mapped.chain.core[rows], -1)
+
+@dataclass(frozen=True)
+class Location(Rows):
+    """The `places` of states, their `rows` among the cells if `known`, and their `core`."""
+
+    places: np.ndarray
+    rows: np.ndarray
+    known: np.ndarray
+    core: np.ndarray
 
 
 class _CycleForest(Forest):
@@ -84,25 +89,27 @@ class _CycleForest(Forest):
     origin: np.ndarray
 
     def read(self, alive: Branches) -> tuple[np.ndarray, np.ndarray, Reading | None]:
-        importance, own, reading = self.importance, self.origin[alive.tree], None
-        rows, known, beside = importance.located(alive.paths)
-        slopes = importance.slopes[own, rows] * known[:, None]
-        rise = np.einsum("ij,ij->i", slopes, beside).clip(-2, 2)
-        log_psi = np.where(known, importance.logs[own, rows] + rise, np.nan)
+        importance, own, paths = self.importance, self.origin[alive.tree], alive.paths
+        at, bins, reading = importance.located(paths), importance.mapped.bins, None
+        slopes = importance.slopes[own, at.rows] * at.known[:, None]
+        rise = dots(slopes, at.places - importance.mapped.centres[at.rows]).clip(-2, 2)
+        log_psi = np.where(at.known, importance.logs[own, at.rows] + rise, np.nan)
+        lags = bins.lags(at.places)
+        # The best number of branches falls as the root of what each one costs.
+        log_psi -= np.log(lags / bins.lag) / 2
         if share := self.steering.share:
-            bins, paths = importance.mapped.bins, alive.paths
-            gradient = bins.coordinates.pulled_back(paths, slopes * (share / bins.widths))
+            gradient = bins.gradient(paths, at.places, slopes * share)
             with torch.no_grad():
                 states = torch.from_numpy(paths.x), torch.from_numpy(paths.time)
                 u = finite(self.engine.problem.noise.transposed_times(*states, gradient).numpy())
-            push = np.sqrt(dots(u, u) * bins.lag) / _STRONGEST_PUSH
+            push = np.sqrt(dots(u, u) * lags) / _STRONGEST_PUSH
             reading = Reading(log_psi, (u / np.maximum(push, 1.0)[:, None]).astype(np.float32))
-        return log_psi, np.zeros(len(alive), bool), reading
+        return log_psi, lags, reading
 
     def advance(
-        self, branches: Branches, resting: np.ndarray, reading: Reading | None, spot_check: bool
+        self, branches: Branches, durations: np.ndarray, reading: Reading | None, spot_check: bool
     ) -> tuple[Segment, np.ndarray]:
-        arguments = (branches.paths, self.key, MOST_STEPS, self.steering.duration)
+        arguments = (branches.paths, self.key, MOST_STEPS, durations)
         u = None if reading is None else reading.z
         segment = self.engine.advance(*arguments, u, spot_check=spot_check)
         return segment, segment.elapsed * 0
@@ -133,7 +140,7 @@ def run_cycles(
         at, own, weight = place[branches.tree], origin[branches.tree], np.exp(branches.log_weight)
         for total, terms in ((sums.costs, segment.cost), (sums.times, segment.elapsed)):
             total += np.bincount(at, weight * terms, total.size).reshape(total.shape)
-        core = np.where(segment.stop == RUNNING, importance.core(branches.paths), -1)
+        core = np.where(segment.stop == RUNNING, importance.located(branches.paths).core, -1)
         # `stamp` is one more than the last core that a branch was in, and `clock` its stay there.
         is_new = (core >= 0) & (core + 1 != branches.stamp)
         branches.stamp[is_new], branches.clock[is_new] = core[is_new] + 1, 0.0
@@ -186,14 +193,17 @@ def _roots(
     first = (1 << 31) + numbers.start * int(counts[:-1].sum())
     runs = Paths.start(x, first + np.arange(len(x)))
     settling = np.ceil(_SETTLING * mapped.chain.mixing)[basin]
+    lags = mapped.bins.lags(importance.located(runs).places) if len(runs) else np.zeros(0)
+    first_lags = lags.copy()
     for tick in range(int(settling.max(initial=0)) + RUN_LENGTH if len(runs) else 0):
         if not len(rows := np.flatnonzero(tick < settling + RUN_LENGTH)):
             break
-        segment = engine.advance(runs[rows], key, MOST_STEPS, mapped.bins.lag)
-        core, runs[rows] = importance.core(segment.end), segment.end
+        segment = engine.advance(runs[rows], key, MOST_STEPS, lags[rows])
+        at, runs[rows] = importance.located(segment.end), segment.end
+        core, lags[rows] = at.core, mapped.bins.lags(at.places)
         # A run that has left its basin starts again, as the law of those that stay wants.
         left = rows[(segment.stop != RUNNING) | ((core >= 0) & (core != basin[rows]))]
-        runs.x[left], runs.trial[left] = x[left], np.inf
+        runs.x[left], runs.trial[left], lags[left] = x[left], np.inf, first_lags[left]
         usable = (core == basin[rows]) & (segment.stop == RUNNING) & (tick >= settling[rows])
         found.append(segment.end[usable])
         places.append(place[rows[usable]])

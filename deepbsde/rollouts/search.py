@@ -37,6 +37,8 @@ class Scouted:
 def search(
     problem: Problem, pilot: Pilot, simulation: Simulation, seed: int, risk: float
 ) -> Scouted:
+    # Where a cost only counts the time, a risk favours no walker over another.
+    risk *= not problem.functional.is_constant
     known, found = problem.compiled.get(("search", risk), (None, None))
     if known is not pilot:
         rough, key = (

@@ -116,11 +116,11 @@ class Forest:
                     [self.alive, self._renumbered(self.waiting[:room], None)]
                 )
                 self.waiting = self.waiting[room:]
-            branches, resting, reading = self._branched(len(self.alive) < _CROWDED * slots)
+            branches, durations, reading = self._branched(len(self.alive) < _CROWDED * slots)
             if not len(branches):
                 self.alive = branches
                 continue
-            segment, second_order = self.advance(branches, resting, reading, spot_check)
+            segment, second_order = self.advance(branches, durations, reading, spot_check)
             branches.log_weight[:] += segment.log_weight + segment.log_factor
             steps = segment.steps
             np.add.at(self.steps, branches.tree, steps.astype(float))
@@ -142,7 +142,11 @@ class Forest:
         return np.concatenate([self.alive.tree, self.waiting.tree])
 
     def read(self, alive: Branches) -> tuple[np.ndarray, np.ndarray, Reading | None]:
-        return self.steering.read(alive.paths)
+        """log ψ, how long the next segment may last, and the guide's reading if it steers."""
+        steering = self.steering
+        log_psi, resting, reading = steering.read(alive.paths)
+        longer = _RESTING * steering.markov.bins.lag
+        return log_psi, np.where(resting, longer, steering.duration), reading
 
     def _renumbered(self, branches: Branches, which: np.ndarray | None) -> Branches:
         rows = np.arange(len(branches)) if which is None else np.flatnonzero(which)
@@ -153,7 +157,7 @@ class Forest:
 
     def _branched(self, may_split: bool) -> tuple[Branches, np.ndarray, Reading | None]:
         alive = self.alive
-        log_psi, resting, reading = self.read(alive)
+        log_psi, durations, reading = self.read(alive)
         log_psi = np.where(np.isfinite(log_psi), log_psi - self.level, alive.log_psi)
         worth = np.exp((alive.log_weight + log_psi).clip(-30, 30))
         copies, log_weight = np.ones(len(alive), np.int64), alive.log_weight.copy()
@@ -165,21 +169,20 @@ class Forest:
             log_weight[high] -= np.log(copies[high])
         branches = replace(alive, log_weight=log_weight, log_psi=log_psi)
         if not len(low) and not len(high):
-            return branches, resting, reading
+            return branches, durations, reading
         rows = np.repeat(np.arange(len(alive)), copies)
         if reading is not None:
             reading = Reading(
                 *(a if a is None else a.take(rows, 0) for a in vars(reading).values())
             )
         is_child = np.append(False, rows[1:] == rows[:-1])[: len(rows)]
-        return self._renumbered(branches[rows], is_child), resting[rows], reading
+        return self._renumbered(branches[rows], is_child), durations[rows], reading
 
     def advance(
-        self, branches: Branches, resting: np.ndarray, reading: Reading | None, spot_check: bool
+        self, branches: Branches, duration: np.ndarray, reading: Reading | None, spot_check: bool
     ) -> tuple[Segment, np.ndarray]:
         """Take a segment, and return it with its second-order terms."""
         engine, steering, guide = self.engine, self.steering, self.steering.guide
-        duration = np.where(resting, _RESTING * steering.markov.bins.lag, steering.duration)
         if reading is None or guide is None:
             segment = engine.advance(
                 branches.paths, self.key, MOST_STEPS, duration, spot_check=spot_check
@@ -187,6 +190,7 @@ class Forest:
             return segment, np.zeros(len(segment))
         paths, risk = branches.paths, guide.risk * steering.share
         u, square = capped(engine, Quadratic(risk).control(paths, reading.value, reading.z))
+        resting = duration > steering.duration
         tilt = tilt_for(
             engine, guide, paths, reading.value, self.key, risk * ~resting, steering.turning
         )

@@ -85,7 +85,6 @@ class SegmentLoss(Loss):
     def __init__(self, sampling: Sampling) -> None:
         super().__init__(sampling)
         self._record: Record | None = None
-        self._order = np.arange(0)
 
     def forget(self) -> None:
         self.walkers = self._record = None
@@ -130,9 +129,11 @@ class SegmentLoss(Loss):
                 rng,
                 lambda paths, refresh: self.segment_from(model, paths, key, refresh),
             )
-            self._order = rng.permutation(len(self._record))
-        turn = step % STEPS_PER_RECORD * sampling.batch
-        record = self._record[self._order.take(range(turn, turn + sampling.batch), mode="wrap")]
+            # Its first batch stands at its end too, so that every batch is one slice.
+            order = rng.permutation(len(self._record))
+            self._record = self._record[np.resize(order, len(order) + sampling.batch)]
+        first = step % STEPS_PER_RECORD * sampling.batch % (len(self._record) - sampling.batch)
+        record = self._record[first : first + sampling.batch]
         segment = record.segment
         dw, elapsed = model.tensor(segment.dw), model.tensor(segment.elapsed)
         reading = model.learn(segment.start)

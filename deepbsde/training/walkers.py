@@ -13,7 +13,9 @@ from deepbsde.networks.targets import HOPELESS
 from deepbsde.pilot.pilot import VISITED_POWER, Pilot
 from deepbsde.rollouts.single import Refresh
 
-_FEW_ROUNDS, _MANY_ROUNDS = 4, 64
+_FEW_ROUNDS, _SOME_ROUNDS, _MANY_ROUNDS = 4, 16, 64
+# A control is weak if α times the spread of the cost is below this. It hardly moves the paths.
+_WEAK = 0.25
 # Under control: the share of walkers that restart with each record, so that a trap cannot hold
 # them all, and the shares of restarts made on the way to a boundary and beside another walker.
 _IMPATIENCE, _ON_THE_WAY, _BESIDE = 0.1, 0.2, 0.4
@@ -34,16 +36,18 @@ class Sampling:
     # Gives a segment other costs than the problem's.
     priced: Callable[[Segment], Segment] = lambda segment: segment
 
-    @property
-    def rounds(self) -> int:
+    def rounds(self, model: Model) -> int:
         """Segments of each walker in a record.
 
         Under control few walkers go far, to keep up with it. So they do under a horizon, where
         segments would otherwise end at times at which none starts, and V would drift off there.
         """
         problem = self.engine.problem
-        goes_far = self.controlled or problem.is_timed or problem.functional.driver
-        return _MANY_ROUNDS if goes_far else _FEW_ROUNDS
+        is_weak = not model.target.own_size and model.risk * self.pilot.cost.std() < _WEAK
+        is_weak = is_weak and problem.functional.is_constant and self.pilot.stopped == 1
+        if (self.controlled and not is_weak) or problem.is_timed or problem.functional.driver:
+            return _MANY_ROUNDS
+        return _SOME_ROUNDS if self.controlled else _FEW_ROUNDS
 
 
 @dataclass(frozen=True)
@@ -62,7 +66,7 @@ class Record(Rows):
 def place(sampling: Sampling, model: Model, rows: int, rng: np.random.Generator) -> Paths:
     """Walkers for records of `rows` segments, on states that the pilot visited."""
     pilot, refresh = sampling.pilot, sampling.refresh
-    count = max(64, rows // sampling.rounds)
+    count = max(64, rows // sampling.rounds(model))
     segments = np.maximum(pilot.full_elapsed / refresh.duration, pilot.steps / refresh.steps)
     # Walkers restart on leaving the range, so a pilot path counts only until it first did.
     gone, states = np.full(len(pilot.stop), np.inf), pilot.states
@@ -85,7 +89,7 @@ def walk(
         walkers = _restart(sampling, model, walkers, rng.random(len(walkers)) < _IMPATIENCE, rng)
         hopeless = model.target.hopeless(model.start_value(), engine.problem, sampling.pilot)
     records = []
-    for _ in range(sampling.rounds):
+    for _ in range(sampling.rounds(model)):
         # Uneven durations keep walkers from marching in step toward a horizon.
         refresh = Refresh(sampling.refresh.duration * rng.uniform(0.6, 1.4), sampling.refresh.steps)
         record = move(walkers, refresh)

@@ -28,11 +28,15 @@ from deepbsde.strategies.strategy import Candidate, Question, Strategy
 # its exits are checked if by the second.
 _NEGLIGIBLE, _MATTERS = 0.02, 0.3
 # The replicas of an estimate and of its tuning, and the most trees that a block holds at once.
-_REPLICAS, _TUNING_REPLICAS, _MOST_TREES = 256, 32, 4e6
+_REPLICAS, _TUNING_REPLICAS, _MOST_TREES = 256, 4, 4e6
+# Seconds of modelled work after which a trial is not doubled again.
+_TRIAL_WORK = 0.6
 # Plain paths have seen a basin once this many of them have been there.
 _VISITS = 30
 # Shares of the control that are tried. Where the cells hide a slow variable, none is better.
 _SHARES = (0.8, 0.0)
+# Seconds of modelled work that another trial could not repay.
+_QUICK = 20.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,7 +114,7 @@ class SeveralBasins(Strategy):
         chain, shares = mapped.chain, mapped.chain.shares * mapped.has_states / question.rtol
         barrier = math.log(max(chain.time / mapped.bins.relaxation, 1.0))
         scheme = question.scheme_across(barrier, mapped.bins.lag)
-        counts = np.append(2 * (shares > _NEGLIGIBLE), 8)
+        counts = np.append(shares > _NEGLIGIBLE, 8)
         estimator = BasinCycles(
             "mean",
             "branching",
@@ -119,7 +123,11 @@ class SeveralBasins(Strategy):
             matter=shares > _MATTERS,
         )
         engine = question.engine(scheme)
-        trials = [_allocated(question, engine, replace(estimator, share=each)) for each in _SHARES]
+        trials: list[Tuned] = []
+        for share in _SHARES:
+            trials.append(_allocated(question, engine, replace(estimator, share=share)))
+            if trials[-1].total_work < _QUICK:
+                break
         tuned = min(trials, key=lambda trial: trial.path_work * trial.paths)
         count = int(estimator.matter.sum())
         reason = f"paths wait in {count} of them" if count > 1 else "paths wait long in one of them"
@@ -163,7 +171,10 @@ def _allocated(question: Question, engine: Engine, estimator: BasinCycles) -> Tu
     """Share the work among the origins by the spread and the work that a trial shows in each."""
     chain, limit = estimator.importance.mapped.chain, Limit(-math.inf, question.patience)
     parts: list[Cycles] = []
-    while sum(part.work.sum() for part in parts) < question.patience / 40 and len(parts) < 4:
+    while (
+        sum(part.work.sum() for part in parts) < min(question.patience / 40, _TRIAL_WORK)
+        and len(parts) < 7
+    ):
         done = sum(map(len, parts))
         numbers = range(done, max(2 * done, _TUNING_REPLICAS))
         parts.append(simulate(engine, estimator, question.key, numbers, limit))
@@ -174,6 +185,11 @@ def _allocated(question: Question, engine: Engine, estimator: BasinCycles) -> Tu
     trees = found.trees.mean(axis=0).clip(min=1e-300)
     gains -= found.trees * gains.mean(axis=0) / trees
     spreads = gains.std(axis=0) / trees * np.append(chain.cycles, 1.0) / chain.value
+    # The chain's V may be off severalfold, and then so is the size of these spreads.
+    tally = estimator.tally(engine.problem, math.inf)
+    tally.add(found)
+    if (seen := tally.samples.variance / (tally.samples.mean**2 or 1.0)) > spreads @ spreads > 0:
+        spreads *= math.sqrt(seen / (spreads @ spreads))
     # Where a trial saw no exit, the spread is mostly unseen.
     unseen = np.append(chain.shares, 1.0) * math.sqrt(len(found))
     spreads = np.where(found.ends.any(axis=(0, 2)), spreads, unseen) * np.sqrt(estimator.counts)

@@ -15,6 +15,7 @@ from deepbsde.networks.targets import LongMeanTarget, RareEventTarget, Target
 from deepbsde.pilot.pilot import Pilot
 from deepbsde.problems.problem import Problem
 from deepbsde.rollouts.basin_runs import BasinRuns, Launching, run_in_basin
+from deepbsde.rollouts.markov_guide import MarkovGuide
 from deepbsde.rollouts.single import Limit
 from deepbsde.rollouts.trees import Steering, start_level, tree_work
 from deepbsde.statistics.blocks import simulate
@@ -111,10 +112,10 @@ class OneBasin(Strategy):
         tuned = tune_long_mean(
             question.engine(scheme), pilot, markov, guide, key, question.rtol, question.patience
         )
-        is_hopeless = (
-            markov.is_complete and question.problem.dim > 1 and tuned.total_work > question.share
+        is_slow = (
+            markov.is_complete and question.problem.dim > 1 and tuned.total_work > _WORTH_A_PROBE
         )
-        if is_hopeless and (other := question.explored(by_level=True)) and other.is_metastable:
+        if is_slow and (other := question.explored(by_level=True)) and other.is_metastable:
             # A fast flow along the levels smears ψ over square cells, but not over the levels.
             its_scheme = question.scheme_across(other.barrier, other.bins.lag)
             engine, setting = question.engine(its_scheme), (key, question.rtol, question.patience)
@@ -151,6 +152,7 @@ def tune_long_mean(
             "reach too rarely to settle in, so there is more than one slow rate."
         )
     trials = []
+    guide = guide or MarkovGuide(markov, LongMeanTarget(0.0, markov.mean))
     guide = guide if markov.is_worth_steering else None
     tries = [(1.0, 1.0), (0.5, 1.0), (0.0, 1.0)] if guide else [(0.0, 1.0)]
     if guide and engine.problem.jumps and not engine.problem.jumps.draws:
