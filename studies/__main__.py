@@ -9,6 +9,7 @@ STUDIES = {
     "cases": ("cases", "the problems in cases/, against their known values"),
     "rough": ("rough.study", "random thin barriers, pits, kinks and walls"),
     "format": ("whole_format.study", "random problems from the whole format"),
+    "invented": ("invented.study", "problems of kinds that no random study draws"),
     "drivers": ("drivers", "random semilinear equations"),
     "jumps": ("jumps", "random chains, jump diffusions and regimes"),
     "landscapes": ("landscapes", "random wells, hidden in many dimensions"),

@@ -78,7 +78,9 @@ def first_times(problem: Problem, rng: np.random.Generator) -> tuple[float, floa
     if problem.extremes:
         reach = min(reach, first(problem.stop_at(moved, times) >= 0))
     if (discount := problem.functional.discount) is not None:
-        change = min(change, first(where_inside(problem, discount, moved, times).abs() * times > 1))
+        # Where a kick has left the space, the rate at the start stands in.
+        rates = where_inside(problem, discount, moved, times).abs()
+        change = min(change, first(rates.fmax(discount(x0).abs()) * times > 1))
     if not math.isfinite(min(reach, change)):
         if (problem.stop_at(x0) >= 0).all():
             raise InputError("x0: every start lies in a stop set, so no path would move")

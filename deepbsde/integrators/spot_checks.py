@@ -67,11 +67,12 @@ def surprises(
             miss = defect(rate, value_of(integrand)) * root
             is_missed = ~(miss <= _DRIFT_DEFECT * (noise + abs(rate) * root))
             found = found | (inside & is_missed & (h > _BESIDE_A_BOUNDARY * rule.smallest))
-    if problem.noise.function is not None:
+    if (sigma := problem.noise.function) is not None:
         # By entries, since the size of a row has a kink wherever a smooth σ passes through 0.
         miss = defect(at.sigma.entries, lambda x, t: Sigma.at(xp, problem.noise, x, t).entries)
         miss = Sigma(xp, problem.noise, xp.keep(miss)).sizes()
-        # No step resolves a jump. Those at the floor cross it, and the bias check judges them.
-        is_above_floor = h > (rule.floor if problem.noise.jumps else rule.smallest * rule.corner)
+        # No step resolves a jump or a root's zero. The bias check judges those at the floor.
+        least = rule.floor if problem.noise.jumps else rule.smallest * rule.corner
+        is_above_floor = h > (xp.maximum(least, rule.floor) if has_poles(sigma) else least)
         found = found | (inside & is_above_floor & ~(xp.largest(miss / size) <= _NOISE_DEFECT))
     return xp.where(found, 1.0, 0.0)

@@ -76,12 +76,7 @@ class Derivatives:
         return [Estimate(name, answer.method, answer.status, advice=advice) for name in names]
 
     def _request(self, seconds: float) -> Request:
-        question, winner = self.question, self.winner
-        experiment, evaluation = question.experiment, question.evaluation
-        rtol = math.inf if evaluation.paths and not evaluation.rtol else self.rtol
-        setting = (question.problem, experiment.simulation, question.pilot.scales, experiment.seed)
-        request = Request(*setting, rtol, evaluation.paths, seconds, question.guide is not None)
-        return replace(request, fewest=winner.fewest, blind_spot=winner.blind_spot)
+        return self.question.request(self.winner, self.rtol, seconds)
 
     def _tuned(self, estimator: Derivative, least: int) -> Tuned:
         question, guess = (

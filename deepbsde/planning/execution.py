@@ -17,7 +17,6 @@ from deepbsde.results import Estimate, Evaluation, Plan, recommended
 from deepbsde.statistics import sequential
 from deepbsde.statistics.blocks import Clock
 from deepbsde.statistics.sequential import Finding, Sampler
-from deepbsde.statistics.verdicts import Request
 from deepbsde.strategies.experiment import Experiment
 from deepbsde.strategies.regime import default_seconds
 from deepbsde.strategies.strategy import Candidate, Question, Strategy
@@ -78,31 +77,38 @@ def estimate(
 def _answered(question: Question, seconds: float, compare: bool) -> tuple[Ranking, list[Finding]]:
     """If the first choice gives nothing sound, the time that is left goes to a second."""
     ranking, evaluation = _announced(question), question.evaluation
-    is_free = evaluation.method == "auto" and not evaluation.paths
+    winner, is_free = ranking.winner, evaluation.method == "auto" and not evaluation.paths
     # Steered paths that were sound in their trial, and are not in the long run, will not recover.
-    may_fail = is_free and ranking.winner.tuned.estimator.controlled
-    may_fail = may_fail and ranking.winner.total_work < question.share * _DOUBT_SHARE
-    findings = _run(question, ranking, seconds, compare, _DOUBT_SHARE if may_fail else 1.0)
+    is_brief = winner.total_work < question.share * _DOUBT_SHARE
+    gives_way = is_free and is_brief and winner.tuned.estimator.controlled
+    findings = _run(question, ranking, seconds, compare, _DOUBT_SHARE if gives_way else 1.0)
     best, left = recommended([f.estimate for f in findings]), seconds - question.clock.elapsed()
     if best.status != "unreliable" or not is_free or left < seconds * _DOUBT_SHARE:
         return ranking, findings
-    second, other = ranking, question
-    if not ranking.winner.strategy.excludes_others(question):
-        # The network is suspect, and no strategy may use it without the checks that just failed.
-        other = copy.copy(question)
-        other.guide, failed = None, [ranking.winner.strategy] * (question.guide is None)
-        second = _announced(other, failed)
-        is_new = second.winner.strategy not in failed and second.winner.total_work < question.share
-        second, other = (second, other) if is_new else (ranking, question)
-    if second is ranking:
-        if not may_fail:
-            return ranking, findings
+    if second := _second_choice(question, winner):
+        question, ranking = second
+    elif gives_way:
+        # Nothing better is in sight, so the first choice gets its whole time after all.
         question.begin()
-    later = _run(
-        other, replace(second, others=[o for o in second.others if o.is_check]), left, False
-    )
+    else:
+        return ranking, findings
+    checks = [other for other in ranking.others if other.is_check]
+    later = _run(question, replace(ranking, others=checks), left, compare=False)
     methods = {finding.estimate.method for finding in later}
-    return second, [*(each for each in findings if each.estimate.method not in methods), *later]
+    return ranking, [*(each for each in findings if each.estimate.method not in methods), *later]
+
+
+def _second_choice(question: Question, failed: Candidate) -> tuple[Question, Ranking] | None:
+    """Another way that promises an answer in time, and the question as that way sees it."""
+    if failed.strategy.excludes_others(question):
+        return None
+    # A network is suspect now, and no strategy may use it without the checks that just failed.
+    without = copy.copy(question)
+    without.guide = None
+    excluded = [] if failed.tuned.estimator.uses(question.guide) else [failed.strategy]
+    ranking = _announced(without, excluded)
+    is_new = ranking.winner.strategy not in excluded
+    return (without, ranking) if is_new and ranking.winner.total_work < question.share else None
 
 
 def _announced(question: Question, failed: Sequence[Strategy] = ()) -> Ranking:
@@ -117,7 +123,6 @@ def questions_for(
     experiment: Experiment, quantities: Sequence[str], evaluation: Evaluation
 ) -> list[Question]:
     """A question for each quantity. It refuses a method that serves none of them."""
-    chosen(experiment.problem, evaluation.sensitivities)
     pilot = run_pilot(experiment.problem, experiment.simulation, experiment.seed)
     seconds = evaluation.max_seconds or default_seconds(experiment.problem, pilot)
     share = seconds / len(quantities)
@@ -138,16 +143,15 @@ def _run(
 ) -> list[Finding]:
     """The winner goes last, and takes what is left of `seconds`."""
     experiment, evaluation, winner = question.experiment, question.evaluation, ranking.winner
-    asked = math.inf if evaluation.paths and not evaluation.rtol else question.rtol
-    setting = (experiment.problem, experiment.simulation, question.pilot.scales, experiment.seed)
 
     def sample(
         candidate: Candidate, share: float = 1.0, again: bool = False, **changes: Any
     ) -> Finding:
         left = share * max(seconds - question.clock.elapsed(), question.share / 4)
-        request = Request(*setting, asked, evaluation.paths, left, question.guide is not None)
-        request = replace(request, fewest=candidate.fewest, blind_spot=candidate.blind_spot)
-        request, journal = replace(request, **changes), None if again else experiment.journal
+        request, journal = (
+            replace(question.request(candidate, question.rtol, left), **changes),
+            None if again else experiment.journal,
+        )
         found = Sampler(
             request, candidate.tuned, candidate.scheme, experiment.progress, journal
         ).run()

@@ -102,9 +102,10 @@ def choose(question: Question, failed: Sequence[Strategy] = ()) -> Ranking:
     is_asked = bool(found)
     found = found or _candidates(question, usable) or _candidates(question, _usable(question))
     # At equal work, the more special strategy wins.
-    found = found[::-1]
-    for strategy in usable if usable[0].excludes_others(question) else STRATEGIES:
-        found = [strategy.reviewed(question, candidate) for candidate in found]
+    found = _reviewed(question, usable, found[::-1])
+    if len(found) > 1 and all(each.tuned.paths == math.inf for each in found):
+        # No trial has seen enough to tell, so each gets the same work for a longer one.
+        found = _reviewed(question, usable, [question.retried(each) for each in found])
     # Of those whose work is unknown, one that misses nothing is the better bet.
     *others, winner = sorted(
         found, key=lambda c: (-min(c.total_work, question.share * 1e3), not c.blind_spot)
@@ -118,6 +119,14 @@ def choose(question: Question, failed: Sequence[Strategy] = ()) -> Ranking:
                 f"; {rival.strategy.name} would take about {float(f'{ratio:.2g}'):g} times as long"
             )
     return Ranking(Plan(question.quantity, winner.strategy.name, reason), winner, others)
+
+
+def _reviewed(
+    question: Question, usable: list[Strategy], found: list[Candidate]
+) -> list[Candidate]:
+    for strategy in usable if usable[0].excludes_others(question) else STRATEGIES:
+        found = [strategy.reviewed(question, candidate) for candidate in found]
+    return found
 
 
 def _usable(question: Question) -> list[Strategy]:

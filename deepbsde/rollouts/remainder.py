@@ -14,11 +14,11 @@ import torch
 
 from deepbsde.engines.engine import Engine
 from deepbsde.engines.starts import begin
-from deepbsde.integrators.segments import Paths
+from deepbsde.integrators.segments import BLOWN_UP, RUNNING, Paths
 from deepbsde.networks.model import Model, dots
 from deepbsde.problems.drivers import GivenDriver
 from deepbsde.rollouts.newton import Linearised, newton_work, roll_newton
-from deepbsde.rollouts.single import Limit, Refresh
+from deepbsde.rollouts.single import Limit, Outcomes, Refresh
 
 # States, pairs of continuations from each in turn, and directions of Z's error that are tried.
 _FEWEST_STATES, _STATES, _PAIRS, _DIRECTIONS = 48, 192, (4, 16, 64), 8
@@ -29,11 +29,13 @@ REMAINDER_SHARE = 0.4
 # The measured remainder is allowed for at this multiple, since the errors are only sampled.
 _ALLOWANCE = 2.0
 # Newton's method converges if a step leaves less than this share of the error (Kantorovich).
-_CONTRACTION = 0.25
+_CONTRACTION, _CONTRACTION_AT_A_KINK = 0.25, 0.6
 # The two starts of a pair lie this share of the noise that is still to come to either side.
 _APART = 0.4
 # The segments of continuations, as a share of the usual ones.
 _BRIEF = 0.3
+# They are cut at this many times the usual length, if less than this share of them is left then.
+_LONGEST, _MOST_LEFT = 4.0, 0.4
 
 
 @dataclass(frozen=True)
@@ -83,6 +85,17 @@ class _Visited:
     exposure: float
     ahead: np.ndarray
     path_work: float
+    segments: float
+
+
+def _finished(ends: Outcomes) -> float:
+    """The share of their sums that paths have gathered, or 0 if too many were cut short to tell.
+
+    A path that was cut has as much still to come as a new one. That needs Λ not to have grown.
+    """
+    left = float(np.mean((ends.stop == RUNNING) * np.exp(ends.log_factor.clip(0, 50))))
+    is_sound = np.isfinite(ends.cost).all() and not (ends.stop == BLOWN_UP).any()
+    return 1 - left if is_sound and left < _MOST_LEFT else 0.0
 
 
 def _measured(
@@ -108,11 +121,12 @@ def _measured(
     # Holding z over a segment adds variance that is no error of the network.
     brief = refresh.scaled(_BRIEF)
     fine = type(engine)(engine.problem, engine.scheme.within(brief.duration))
-    limit = replace(limit, most_segments=limit.most_segments / _BRIEF)
+    limit = replace(limit, most_segments=_LONGEST * drawn.segments / _BRIEF + _FEWEST_STATES)
     ends = roll_newton(fine, key + 1, starts, model, brief, limit, observer=add_time)
-    if (ends.stop < 0).any():
+    if not (finished := _finished(ends)):
         return Remainder(math.inf, False)
-    residuals = (ends.cost - ends.rest - ends.martingale - ends.second_order).reshape(-1, 2, pairs)
+    residuals = (ends.cost - ends.rest - ends.martingale - ends.second_order) / finished
+    residuals = residuals.reshape(-1, 2, pairs)
     of_value = residuals.mean(axis=(1, 2))
     variance = residuals.var(axis=2, ddof=1).mean(axis=1)
     of_z = np.sqrt(variance / times.reshape(len(at), -1).mean(axis=1).clip(min=1e-300))
@@ -135,9 +149,12 @@ def _measured(
     in_value = exposure * float(defect(np.zeros(at.z.shape)).mean())
     error, noise = math.sqrt(float((of_value**2).mean())), math.sqrt(float(variance.mean()))
     rounding = 1e-6 * float(np.abs(at.value).mean())
-    converges = in_value <= _CONTRACTION * error + rounding
-    converges = converges and found <= _CONTRACTION * (error + noise) + rounding
-    return Remainder(_ALLOWANCE * found, bool(converges))
+    # Across a kink a step leaves a share of the error however small that is. The later steps
+    # then add up as a geometric series.
+    left = max(found - rounding, 0.0) / (error + noise + 1e-300)
+    converges = in_value <= _CONTRACTION * error + rounding and left <= _CONTRACTION_AT_A_KINK
+    series = (1 - _CONTRACTION) / (1 - min(left, _CONTRACTION_AT_A_KINK))
+    return Remainder(_ALLOWANCE * max(series, 1.0) * found, bool(converges))
 
 
 def _visited(
@@ -162,12 +179,13 @@ def _visited(
     paths = _STATES
     starts = begin(model.problem, key, range(paths))
     ends = roll_newton(engine, key, starts, model, refresh, limit, observer=keep)
-    if (ends.stop < 0).any() or not np.isfinite(ends.cost).all() or not 0 < total[0] < math.inf:
+    if not (finished := _finished(ends)) or not 0 < total[0] < math.inf:
         return None
-    exposure, (at,) = float(total[0]) / paths, kept
+    exposure, (at,) = float(total[0]) / paths / finished, kept
     ahead = np.minimum((model.problem.horizon or math.inf) - at.paths.time, exposure)
-    work = newton_work(engine, model, ends.steps.mean(), ends.segments.mean())
-    return _Visited(at, exposure, np.minimum(ahead, 12 * refresh.duration), work)
+    segments = float(ends.segments.mean()) / finished
+    work = newton_work(engine, model, ends.steps.mean() / finished, segments)
+    return _Visited(at, exposure, np.minimum(ahead, 12 * refresh.duration), work, segments)
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:

@@ -78,6 +78,11 @@ class Estimator(ABC):
         """This estimator for the problem of `engine`, which differs from its own by a little."""
         return self
 
+    def uses(self, guide: object) -> bool:
+        """Whether its paths read `guide`."""
+        readers = (self, getattr(self, "steering", None))
+        return guide is not None and any(getattr(r, "guide", None) is guide for r in readers)
+
     def weights(self, paths: Outcomes) -> np.ndarray:
         """The terms whose spread decides whether the estimate can be trusted."""
         return self.raw(paths)

@@ -94,6 +94,10 @@ class Tally:
     @property
     def cut_off(self) -> tuple[float, float]:
         """A bound on what escaped paths would still have earned: as seen, and as not yet seen."""
+        samples = self.samples
+        if self.estimator.seeks_event and samples.variance * self.count < UNSEEN * samples.mean**2:
+            # Under so good a control, the few paths that miss the event have not been drawn yet.
+            return 0.0, UNSEEN * abs(samples.mean) / self.count
         if not self.escaped:
             return 0.0, self._unseen_endings or 0.0
         unseen = UNSEEN * self.squared_stakes / self.stakes if self.stakes else 0.0

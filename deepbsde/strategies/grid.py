@@ -87,15 +87,19 @@ class Grid(Strategy):
         try:
             axes, times = space_axes(problem, pilot, beyond), time_axis(problem, pilot)
             guided.guide = GridGuide(problem, target, equation, axes, times)
-        except Exception:  # A user's function may fail in any way at nodes that no path reaches.
+        except Exception as error:
+            # A matrix may be singular, and a user's function may fail in any way where no path
+            # goes.
+            if problem.is_native and not isinstance(error, RuntimeError | ValueError):
+                raise
             return None
         return guided
 
     def candidates(self, question: Question, rivals: Sequence[Candidate]) -> list[Candidate]:
         dim, is_asked = question.problem.dim, question.evaluation.method == "grid"
-        least = min([rival.total_work for rival in rivals] + [_plain_work(question)])
-        # Guided paths are dear, and an estimate needs some however small their variance is.
         plain = Mean("mean", "mc").guessed_work(question)
+        least = min([rival.total_work for rival in rivals] + [_plain_work(question, plain)])
+        # Guided paths are dear, and an estimate needs some however small their variance is.
         if not is_asked and _DEARER * least_paths(question.rtol) * plain > least:
             return []
         # Cycles in several basins have their own guide.
@@ -133,11 +137,14 @@ class Grid(Strategy):
         check: Finding,
         sample: Callable[[Candidate], Finding],
     ) -> Finding:
-        guided = self._guided(question) if winner.strategy is self else None
-        return Branching().audited(guided, winner, found, check, sample) if guided else found
+        if winner.strategy is not self:
+            return found
+        guided = copy.copy(question)
+        guided.guide = getattr(winner.tuned.estimator, "guide", None)
+        return Branching().audited(guided, winner, found, check, sample) if guided.guide else found
 
 
-def _plain_work(question: Question) -> float:
+def _plain_work(question: Question, path_work: float) -> float:
     """What plain paths would take, by the pilot's."""
     cost = question.pilot.cost
     if question.alpha:
@@ -152,4 +159,4 @@ def _plain_work(question: Question) -> float:
     paths = (
         WIDTH_IN_STDERRS * spread / (question.rtol * abs(free_energy(cost, question.alpha)))
     ) ** 2
-    return float(np.nan_to_num(paths * Mean("mean", "mc").guessed_work(question)))
+    return float(np.nan_to_num(paths * path_work))

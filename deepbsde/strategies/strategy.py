@@ -17,11 +17,14 @@ from deepbsde.statistics.blocks import Clock
 from deepbsde.statistics.estimator import Estimator
 from deepbsde.statistics.sequential import GRACE, Finding
 from deepbsde.statistics.tuning import Tuned, least_paths, tune
+from deepbsde.statistics.verdicts import Request
 from deepbsde.strategies.experiment import Experiment
 from deepbsde.strategies.regime import default_rtol
 
 # The share of the time that tuning may take.
 _TUNING_SHARE = 0.15
+# The seconds of modelled work, and the most paths, of a trial that is repeated.
+_LONGER_TRIAL, _MOST_TRIED = 0.5, 1 << 20
 # A step's relative error in a barrier is an error in an exponent. Default steps allow for this one.
 _USUAL_BARRIER = 5.0
 
@@ -99,6 +102,25 @@ class Question:
         guess = Tuned(estimator, path_work, math.inf, least_paths(self.rtol))
         most = self.evaluation.paths or math.inf
         return tune(self.engine(scheme), guess, self.key, count, self.rtol, self.patience, most)
+
+    def retried(self, candidate: Candidate) -> Candidate:
+        """`candidate`, with the paths that a longer trial shows it to need."""
+        old = candidate.tuned
+        count = int(min(min(_LONGER_TRIAL, self.patience / 4) / old.path_work, _MOST_TRIED))
+        if count < old.least_paths:
+            return candidate
+        engine = self.engine(candidate.scheme)
+        return replace(
+            candidate, tuned=tune(engine, old, self.key, count, self.rtol, self.patience, 0)
+        )
+
+    def request(self, candidate: Candidate, rtol: float, seconds: float) -> Request:
+        """For an estimate by `candidate`. A number of paths that is given alone replaces `rtol`."""
+        experiment, paths = self.experiment, self.evaluation.paths
+        setting = (self.problem, experiment.simulation, self.pilot.scales, experiment.seed)
+        rtol = math.inf if paths and not self.evaluation.rtol else rtol
+        request = Request(*setting, rtol, paths, seconds, self.guide is not None)
+        return replace(request, fewest=candidate.fewest, blind_spot=candidate.blind_spot)
 
     def candidate(self, by: "Strategy", tuned: Tuned, scheme: Scheme, reason: str) -> Candidate:
         began, self._lap = self._lap, self.clock.elapsed()

@@ -103,8 +103,13 @@ class OneBasin(Strategy):
     def candidates(self, question: Question, rivals: Sequence[Candidate]) -> list[Candidate]:
         if (markov := question.explored()) is None or not markov.is_metastable:
             return []
-        if any(rival.tuned.estimator.method == "branching" for rival in rivals):
-            return []
+        if served := [each for each in rivals if each.tuned.estimator.method == "branching"]:
+            # A soft mode may have nothing to do with the way out, which the level then tells alone.
+            is_soft = markov.bins.coordinates.is_soft
+            if not is_soft or min(each.total_work for each in served) < _WORTH_A_PROBE:
+                return []
+            if (markov := question.explored(by_level=True)) is None or not markov.is_metastable:
+                return []
         question.say("tuning mean by branching")
         guide, pilot, key = question.guide, question.pilot, question.key
         guide = guide if guide and isinstance(guide.target, RareEventTarget) else None
