@@ -6,6 +6,7 @@ from known_answers import assert_right, formulas
 from scipy.integrate import cumulative_trapezoid
 
 from deepbsde import Evaluation, without_training
+from deepbsde.problems.formulas import problem_from_mapping
 
 pytestmark = pytest.mark.slow
 
@@ -31,3 +32,22 @@ def test_the_few_paths_that_fall_back_make_the_mean():
     problem = formulas(potential="(x^2 - 1)^2", eps=0.05, running_cost=1, stop="x >= 1", x0=0.4)
     found = without_training(problem).estimate_mean(0.1, max_seconds=60)
     assert_right(found, mean_time(lambda x: (x**2 - 1) ** 2, 0.05, -2, 0.4, 1), 0.2)
+
+
+def _alike(**keys):
+    return problem_from_mapping({"running_cost": 1} | keys)
+
+
+def test_the_first_of_many_switches_is_found_along_a_soft_mode():
+    keys = {"potential": "sum((x^2 - 1)^2)", "eps": 0.08, "stop": "max(x) >= 1", "x0": -1}
+    found = without_training(_alike(variables={"x": 12}, **keys)).estimate_mean(0.1)
+    assert found.method == "branching"
+    assert_right(found, mean_time(lambda x: (x**2 - 1) ** 2, 0.08, -2, -1, 1) / 12, 0.11)
+
+
+def test_the_level_alone_leads_out_where_the_soft_mode_does_not():
+    keys = {"potential": "(sum(x^2) - 1)^2", "eps": 0.07, "stop": "norm(x) >= 1.5", "x0": "i == 1"}
+    found = without_training(_alike(variables={"x": 10}, **keys)).estimate_mean(0.1, max_seconds=80)
+    assert_right(
+        found, mean_time(lambda r: (r**2 - 1) ** 2 - 0.63 * np.log(r), 0.07, 0.1, 1, 1.5), 0.2
+    )

@@ -6,7 +6,6 @@ from studies.random_draws import answering
 from studies.whole_format import study
 
 
-# The kinds that deepbsde cannot answer yet. Take each out as it comes to work.
 def test_a_draw_depends_on_its_number_and_seed():
     assert study.draw(5) == study.draw(5) != study.draw(5, seed=1)
 

@@ -42,6 +42,19 @@ CASES = {
         {"sigma": "t", "horizon": {"time": 1, "cost": "x^2"}, "x0": 0},
         1 / 3,
     ),
+    "a wall and a discount, but no stop": (
+        {"drift": -1, "reflect": "x <= 0", "discount": 0.5, "running_cost": "x", "x0": 0},
+        2 / (math.sqrt(2) - 1) - 4,
+    ),
+    "a variance that rests at 0": (
+        {
+            "drift": "0.1 - x",
+            "sigma": "sqrt(x)",
+            "horizon": {"time": 1, "cost": "1 + x"},
+            "x0": 0.1,
+        },
+        1.1,
+    ),
     "a drawn parameter that is rarely dear": (
         LEAVING | {"parameters": {"bad": "bernoulli(1e-5)"}, "running_cost": "1 + 1e5*bad"},
         2.0,
@@ -102,3 +115,30 @@ def test_training_beside_a_coordinate_that_never_moves():
     problem = formulas("x y", sigma=[1, 0], **LEAVING)
     found = deepbsde.solve(problem, max_steps=60).estimate_mean(2e-2, method="cv")
     assert_right(found, 1.0)
+
+
+@pytest.mark.parametrize(
+    ("potential", "surfaces"),
+    [
+        ("(x < 0.375)*(y < 0.5)*(x > -0.125)*(y > -0.25)", 4),
+        ("(x > 0.5)*(y > 0.6)*(y < 0.600001)", 3),
+        ("(x > 0)*x^2 + 3*(y > 0)*y^2", 0),
+    ],
+)
+def test_a_surface_counts_even_if_the_potential_jumps_on_only_a_part_of_it(potential, surfaces):
+    keys = {"eps": 1, "running_cost": 1, "stop": "x^2 + y^2 >= 1", "x0": [-0.6875, 0.0625]}
+    assert len(formulas("x y", potential=potential, **keys).interfaces.surfaces) == surfaces
+
+
+def test_an_almost_perfect_control_allows_for_the_paths_that_it_has_not_drawn():
+    jumps = [{"rate": 1, "by": 1}, {"rate": 3, "by": -1}]
+    problem = formulas(sigma=None, jumps=jumps, stop=[pays("x >= 8"), "x <= 0"], x0=1)
+    found = plain(problem, grid=True, method="grid")
+    assert abs(found.value - 2 / (3**8 - 1)) <= found.half_width < 0.02 * found.value
+
+
+def test_plain_paths_win_a_longer_trial_if_they_are_fastest():
+    problem = formulas(stop=pays("x >= 1 + 2*t"), x0=0)
+    found = plain(problem, 0.1, grid=True, max_seconds=30)
+    assert found.method == "mc"
+    assert_right(found, math.exp(-4))

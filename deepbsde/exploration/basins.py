@@ -197,9 +197,7 @@ class _Mapper:
         places, homes = self.bins.locate(states)
         rows, known = find(cells, homes)
         centres = cell_centres(cells, rows[known], places[known])
-        survey = Survey(
-            first, last, counts, counts * stopped, states, cells, chain.occupation, 1.0, lag
-        )
+        survey = Survey(first, last, counts, counts * stopped, states, cells, chain.occupation, lag)
         return BasinMap(self.bins, cells, centres, chain, states[known], rows[known], survey)
 
     def _reweight(self, mapped: BasinMap) -> None:

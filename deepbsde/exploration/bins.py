@@ -20,7 +20,6 @@ BITS = 10
 _LAG_SHARE, _RELAXED_SHARE = 0.22, 0.63
 # A spread has levelled off if it grows by less than this while the time more than triples.
 _LEVEL = 1.2
-_SLOWER = 25.0
 # Along soft modes paths go many times their spread in the basin. There cells start this many times
 # as wide and moves as long, both grow from so many cells out, and moves grow this much at most.
 _SOFT_CELLS, _EVEN_CELLS, _LONGEST_MOVE = 2.0, 4.0, 24.0
@@ -104,11 +103,6 @@ class Bins:
         factors = np.full(len(self.widths), 0.5)
         factors[len(factors) - self.problem.is_timed :] = 1.0
         return replace(self, widths=self.widths * factors, lag=self.lag / 4, even=4 * self.even)
-
-    def slower(self) -> "Bins":
-        """For coordinates that jitter quickly, and make progress at the pace of hidden ones."""
-        lag, relaxation = _SLOWER * self.lag, _SLOWER * self.relaxation
-        return replace(self, widths=4 * self.widths, lag=lag, relaxation=relaxation)
 
     def locate(self, paths: Paths) -> tuple[np.ndarray, np.ndarray]:
         """Each state's place, in cell widths, and the number of its cell."""

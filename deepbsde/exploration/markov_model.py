@@ -29,8 +29,6 @@ _ALPHA, _BASIN = 0.4, 0.9
 _METASTABLE, _METASTABLE_IF_INCOMPLETE = 200, 50
 # A cell is still filling if it holds less than this share of what it will.
 _FILLED = 0.1
-# A flow into the goal that grows by this factor within a survey is far from steady.
-_STILL_GROWING = 10.0
 # Over a lower barrier, splitting alone does as well as a control that must first be learned.
 _HIGH_BARRIER = 8.0
 # A path is at rest where ψ is at least this share of its top, and log ψ varies this little a lag.
@@ -119,15 +117,10 @@ def explore(
         fitted = scheme.within(bins.lag)
         key = stream_key(seed, Stream.EXPLORATION, attempt)
         found = survey(rough.build(problem, fitted), pilot, bins, key)
-        if found is None and markov is None:
-            bins = bins.finer()
-            continue
-        markov = (found and _solved(bins, found)) or markov
-        # A chain of whole states needs no steady flow, since a cell's moves do not depend on it.
-        may_lag = problem.has_running_cost and not bins.coordinates.is_complete
-        if not (found and may_lag and found.growth > _STILL_GROWING):
+        if found is not None:
+            markov = _solved(bins, found)
             break
-        bins = bins.slower()
+        bins = bins.finer()
     problem.compiled["markov", by_level] = pilot, markov
     return markov
 

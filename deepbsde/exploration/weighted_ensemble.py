@@ -34,9 +34,8 @@ class Survey:
     """What the later half of the moves showed.
 
     Walkers went `counts` times from the cells `sources` to `targets`, and earned `rewards`.
-    `states` are a sample of them, and `weights` the last ones of the `cells`. The flow into the
-    goal was `growth` times as large in the last quarter of all moves as in the second. A usual
-    move took the time `lag`, which whole steps make differ from the grid's.
+    `states` are a sample of them, and `weights` the last ones of the `cells`. A usual move took
+    the time `lag`, which whole steps make differ from the grid's.
     """
 
     sources: np.ndarray
@@ -46,7 +45,6 @@ class Survey:
     states: Paths
     cells: np.ndarray
     weights: np.ndarray
-    growth: float
     lag: float
 
 
@@ -63,7 +61,6 @@ def survey(engine: Engine, pilot: Pilot, bins: Bins, key: int) -> Survey | None:
     row_work = costs.resampled_segment(problem.dim)
     moves: list[tuple[np.ndarray, ...]] = []
     samples: list[Paths] = []
-    flows: list[float] = []
     known, reached, last_news, flux, work, population = np.zeros(0, np.int64), 0, 0, 0.0, 0.0, 4e3
     while work < _MOST_WORK:
         if is_fed:
@@ -89,8 +86,8 @@ def survey(engine: Engine, pilot: Pilot, bins: Bins, key: int) -> Survey | None:
         moves.append((pairs, np.bincount(which), np.bincount(which, reward[sound])))
         samples.append(segment.start[rng.integers(len(chosen), size=min(len(chosen), 800))])
         samples[len(samples) // 2 - 1] = samples[len(samples) // 2 - 1][: 800 * (len(samples) < 3)]
-        flows.append(float(weights @ np.where(sound, reward, 0.0)))
-        flux = max(0.9 * flux, flows[-1] / (reward.max() or 1.0))
+        flow = float(weights @ np.where(sound, reward, 0.0))
+        flux = max(0.9 * flux, flow / (reward.max() or 1.0))
         lag = float(np.average(segment.elapsed, weights=weights))
         weights = weights[going]
 
@@ -117,10 +114,8 @@ def survey(engine: Engine, pilot: Pilot, bins: Bins, key: int) -> Survey | None:
     states = Paths.join(samples[len(samples) // 2 :])
     states = states[rng.permutation(len(states))[:_KEPT_STATES]]
     sums = np.bincount(which, counts), np.bincount(which, rewards)
-    quarters = [float(part.sum()) for part in np.array_split(np.array(flows), 4)]
-    growth = quarters[3] / (quarters[1] + 1e-300)
     ends = pairs >> SHIFT, pairs & (2 * STOPPED - 1)
-    return Survey(*ends, *sums, states, cells, totals, growth, lag)
+    return Survey(*ends, *sums, states, cells, totals, lag)
 
 
 def resampled(

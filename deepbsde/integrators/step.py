@@ -15,6 +15,7 @@ from deepbsde.integrators.segments import BAD_RATE, BLOWN_UP, PILED_UP, RUNNING,
 from deepbsde.integrators.skew import Skew
 from deepbsde.integrators.thinning import Proposal, Rates, Thinning
 from deepbsde.integrators.transition import Local, Setting, Sigma, transition_for
+from deepbsde.integrators.walls import Walls
 from deepbsde.problems.problem import Problem
 
 # A segment ends once it has used this much of its duration, so that no sliver is left over.
@@ -38,6 +39,7 @@ class Parts:
         self.frame = linear.frame_for(problem, method)
         self.transition = transition_for(problem, self.frame, method)
         self.boundary = BoundaryRule(problem, self.frame)
+        self.walls = Walls(self.boundary)
         self.controller = StepController(problem, is_even)
         self.skew = Skew(problem, self.frame.drift) if problem.interfaces.surfaces else None
         self.thinning = Thinning(problem) if problem.jumps else None
@@ -244,7 +246,7 @@ class Step:
         setting = Setting(
             self.rule,
             self.vectors.tables,
-            lambda x: boundary.wrapped(xp, x),
+            lambda x: parts.walls.wrapped(xp, x),
             lambda x, t: boundary.is_inside(xp, x, t),
             choice.radius,
             choice.is_forced,
@@ -266,7 +268,7 @@ class Step:
             return state.surprises + (found if is_skew is None else xp.where(is_skew, 0.0, found))
 
         surprises = xp.if_any(checking, checked, state.surprises)
-        end, lost = boundary.reflected(xp, at, boundary.caught(xp, at, x, time), time)
+        end, lost = parts.walls.reflected(xp, at, parts.walls.caught(xp, at, x, time), time)
         sums = parts.functional.opened(xp, self._entries(state.integrals), at.rates, h)
         state = replace(
             state,
@@ -303,7 +305,7 @@ class Step:
             return own if state.draws is None else xp.where(state.jump_count > 0, own, state.draws)
 
         after = parts.thinning.jumped(xp, rates, state.tilt, candidate, x, t, inside, draws)
-        x, lost = boundary.reflected(xp, at, after.x, t, has_jumped=True)
+        x, lost = parts.walls.reflected(xp, at, after.x, t, has_jumped=True)
         assert state.jumps is not None
         return replace(
             state,

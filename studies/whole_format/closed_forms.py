@@ -128,3 +128,31 @@ def running_extreme(menu: Menu) -> Sketch:
         horizon=1.0,
         horizon_cost=sign * extreme,
     )
+
+
+def endless_wait(menu: Menu) -> Sketch:
+    """A queue that drains toward a wall, with a discount in place of any stop."""
+    for kind in ("endless_wait", "discount", "reflect"):
+        menu.one_of(kind)
+    drift, rate, start = (uniform(menu.rng, *ends) for ends in ((0.3, 2), (0.3, 2), (0, 1)))
+    decay = math.sqrt(drift**2 + 2 * rate) - drift
+    truth = start / rate - drift / rate**2 + math.exp(-decay * start) / (rate * decay)
+    keys = {"drift": {X1: sympy.Float(-drift)}, "discount": rate, "running_cost": X1}
+    return Sketch({X1: start}, truth, walls=(X1,), **keys)  # type: ignore[arg-type]
+
+
+def dying_noise(menu: Menu) -> Sketch:
+    """A variance that reverts to its mean, and on the way may rest at 0."""
+    menu.one_of("dying_noise")
+    level, start, size = (uniform(menu.rng, *ends) for ends in ((0.2, 1), (0.2, 1), (0.5, 2)))
+    truth = level + (start - level) / math.e
+    noise, drift = size * sympy.sqrt(Max(X1, 0)), {X1: level - X1}
+    return Sketch({X1: start}, truth, noise=noise, drift=drift, horizon=1.0, horizon_cost=X1)
+
+
+def idle_coordinate(menu: Menu) -> Sketch:
+    """An exit from an interval, beside a coordinate that never moves."""
+    menu.one_of("idle_coordinate")
+    start, noise = uniform(menu.rng, -0.5, 0.5), {X1: sympy.S.One, X2: sympy.S.Zero}
+    starts, stops = {X1: start, X2: pick(menu.rng, 0.0, 1.0)}, (Stop((1 - abs(X1),)),)
+    return Sketch(starts, 1 - start**2, noise=noise, running_cost=1, stops=stops)

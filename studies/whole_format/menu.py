@@ -12,7 +12,7 @@ KINDS = {
     "keys": (
         *("sigma", "eps", "diffusivity", "correlation", "stratonovich", "drift", "potential"),
         *("discount", "horizon", "reflect", "wrap", "features", "random_start", "alpha"),
-        *("at", "every", "equal_time", *ONLY_IN_FILES),
+        *("at", "every", "equal_time", "jumps", "driver", *ONLY_IN_FILES),
     ),
     "shapes": (
         *("vector", "diagonal", "matrix", "varying_noise", "time", "slab", "box", "ball"),
@@ -22,6 +22,7 @@ KINDS = {
         *("deep_trap", "far_minimum", "many_walls", "potential_jump", "ito_jump"),
         *("stratonovich_jump", "diffusivity_jump", "slit", "point_stop", "instant", "window"),
         *("silent_start", "singular_cost", "certain_cost"),
+        *("endless_wait", "dying_noise", "idle_coordinate"),
     ),
     "forms": ("units", "rotation", "stretch", "spelling", "python", "trained"),
 }

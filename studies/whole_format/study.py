@@ -20,15 +20,15 @@ from studies.sketches import disguises
 from studies.sketches.as_file import as_file
 from studies.sketches.as_python import as_python
 from studies.sketches.sketch import Sketch
-from studies.whole_format import closed_forms, interfaces
+from studies.whole_format import closed_forms, interfaces, jumping
 from studies.whole_format.manufactured import manufactured
 from studies.whole_format.menu import ALL_KINDS, KINDS, ONLY_IN_FILES, Menu, Unavailable
 
 RTOL, LEAST_SHARE_OK = 0.02, 0.85
 _SECONDS, _SECONDS_IF_HARD = 20, 60
 _ATTEMPTS = 1000
-# Each family, with its number of draws in forty.
-_SHARES: dict[Callable[[Menu], Sketch], int] = {
+# Each family, with its share of the draws.
+_SHARES: dict[Callable[[Menu], Sketch | Draw], int] = {
     manufactured: 22,
     interfaces.interval: 6,
     interfaces.patch: 2,
@@ -40,6 +40,13 @@ _SHARES: dict[Callable[[Menu], Sketch], int] = {
     closed_forms.certain_cost: 1,
     closed_forms.dates: 2,
     closed_forms.running_extreme: 1,
+    closed_forms.endless_wait: 1,
+    closed_forms.dying_noise: 1,
+    closed_forms.idle_coordinate: 1,
+    jumping.with_jumps: 2,
+    jumping.with_a_driver: 1,
+    jumping.rare_stroke: 1,
+    jumping.overflow: 1,
 }
 FAMILIES = {family.__name__: family for family in _SHARES}
 _LOTS = [family.__name__ for family, share in _SHARES.items() for _ in range(share)]
@@ -56,7 +63,9 @@ def draw(number: int, seed: int = 0, without: Collection[str] = (), family: str 
 
 
 def _draw(menu: Menu, family: str) -> Draw:
-    sketch = _disguised(FAMILIES[family](menu), menu)
+    if isinstance(drawn := FAMILIES[family](menu), Draw):
+        return drawn
+    sketch = _disguised(drawn, menu)
     for key in _keys_of(sketch):
         menu.one_of(key)
     is_python = set(menu.kinds).isdisjoint(ONLY_IN_FILES) and bool(menu.maybe(0.35, "python"))
