@@ -44,6 +44,23 @@ def safe_step(
     return root * root
 
 
+def _safe_within(
+    xp: Arithmetic, longest: Value, level: Value, spread: Value, approach: Value
+) -> Value:
+    """`safe_step`, or infinity if that is beyond `longest`.
+
+    Far from every face, a step then waits for no root and no division.
+    """
+    room = level - approach * longest
+    is_near = ~((room > 0) & (room * room > spread * spread * longest))
+
+    def near() -> Value:
+        found = safe_step(level, spread, approach, functools.partial(xp.apply, "sqrt"))
+        return xp.where(is_near, found, math.inf)
+
+    return xp.if_any(is_near, near, longest + math.inf)
+
+
 def needs_enclosure(problem: Problem, face: Function) -> bool:
     """Whether a face has a graph, and a shape that slope and curvature do not tell in full."""
     node = node_of(face, problem.dim)
@@ -164,6 +181,7 @@ class BoundaryRule:
         faces: list[Face],
         around: Surroundings | None,
         curvatures: Value,
+        longest: Value,
     ) -> tuple[Value, Value]:
         """The step that keeps clear of every boundary, and the strain that they put on the trial.
 
@@ -201,7 +219,7 @@ class BoundaryRule:
                 face.distance = xp.where(is_flat | (level == 0), face.distance, math.inf)
             else:
                 approach = approach + xp.entry(curvatures, k)
-                step = safe_step(level, spread, approach, sqrt)
+                step = _safe_within(xp, longest, level, spread, approach)
                 if not isinstance(self.faces[k], Native):
                     step = xp.where(xp.dot(face.gradient, face.gradient) > 0, step, 0.0)
                 step = xp.maximum(step, shortest)

@@ -205,7 +205,9 @@ class Step:
         if not parts.is_adaptive:
             boundary.measure(xp, faces, at.sigma)
             return Choice(longest, state.trial, rates=rates)
-        clear, strain = boundary.limit(xp, rule, at, faces, around, self.vectors.curvatures)
+        clear, strain = boundary.limit(
+            xp, rule, at, faces, around, self.vectors.curvatures, longest
+        )
         step = xp.minimum(longest, xp.where(clear > rule.finest, clear, rule.finest))
         if around is None:
             return Choice(self.transition.rounded(xp, rule, step), state.trial, rates=rates)

@@ -39,6 +39,8 @@ _COARSE_STEP, _CUTS = 4.0, 5
 _WORTH_A_RIVAL = 2.0
 # A list with this many entries is worth the score's higher variance.
 _MANY_ENTRIES = 3
+# A trial of differences rarely sees two sides part, and so underrates their work about this much.
+_UNSEEN_PARTINGS = 8.0
 # A segment of the score lasts this share of the drift's fastest time, at an accuracy of 1%.
 _SCORE_SEGMENT = 0.25
 
@@ -96,6 +98,10 @@ class Derivatives:
         question, inner, count = self.question, [self.inner, *self.guided][-1], parameter.value.size
         if count < _MANY_ENTRIES or not isinstance(inner, Mean):
             return None
+        least = self.winner.tuned.least_paths
+        by_one = self._tuned(self._difference(parameter, 0, least)[0], least // 4).total_work
+        if (by_differences := count * by_one * _UNSEEN_PARTINGS) < seconds / 2:
+            return None
         states = question.pilot.draw(question.pilot.elapsed, 64, np.random.default_rng(0))
         if (slopes := Slopes.of(question.problem, parameter, states)) is None:
             return None
@@ -117,10 +123,9 @@ class Derivatives:
             refresh=refresh,
             baseline=value,
         )
-        tuned, request = (
-            self._tuned(estimator, self.winner.tuned.least_paths),
-            self._request(seconds),
-        )
+        if (tuned := self._tuned(estimator, least)).total_work > by_differences:
+            return None
+        request = self._request(seconds)
         sampler = Sampler(request, tuned, scheme, question.experiment.progress)
         # Each entry may add paths, which the others then get too. The noisiest goes first.
         first, found = getattr(tuned.estimator, "entry", 0), {}

@@ -59,13 +59,14 @@ def build_learner(
     model = Model(problem, default if network is None else _adopt(network, problem), target)
 
     engine = simulation.build(problem, simulation.scheme(problem, pilot.scales, _TRAINING_RTOL))
-    kind = SegmentLoss if training.loss == "segment" else TerminalLoss
+    has_driver = problem.functional.driver is not None
+    whole = DeepBSDELoss if has_driver else TerminalLoss
+    kind = SegmentLoss if training.loss == "segment" else whole
     # Among many fast modes, any noise in their weights spoils Z along a long path, and Γ misses
     # much of a segment's noise. So those weights move slowly, and segments are short.
     leading = pilot.spreads[: default.axes.shape[1]]
     is_stiff = bool(len(default.rest)) and leading[0] > _STIFF * leading[-1]
     is_stiff = is_stiff and kind is SegmentLoss and not (problem.is_timed or target.own_size)
-    has_driver = problem.functional.driver is not None
     controlled = training.controlled and model.risk > 0
     if problem.jumps and model.risk and not training.controlled:
         raise InputError("training.controlled=false does not go with jumps and alpha > 0")
@@ -88,9 +89,7 @@ def build_learner(
         is_refined = markov.is_worth_steering and not markov.is_complete
         loss = (RefinedLoss if is_refined else RegressionLoss)(sampling, markov)
     elif training.loss == "terminal":
-        loss = (DeepBSDELoss if has_driver else TerminalLoss)(
-            sampling, free_energy(pilot.cost, target.alpha)
-        )
+        loss = whole(sampling, free_energy(pilot.cost, target.alpha))
     # Where plain paths give the answer at once, a short cycle is all that can pay.
     plain_work = engine.step_work * pilot.steps.sum() / max(pilot.stopped * len(pilot.stop), 0.01)
     spread = WIDTH_IN_STDERRS * pilot.cost.std() / (sampling.rtol * abs(pilot.cost.mean()) + 1e-300)

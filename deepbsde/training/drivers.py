@@ -95,6 +95,8 @@ class DeepBSDELoss(TerminalLoss):
     The network's values also follow that Y, since an estimate needs them beside its gradient.
     """
 
+    first_cycle, default_batch = 100, 64
+
     def forward(self, model: Model, key: int, step: int) -> tuple[Tensor, Tensor]:
         sampling, driver = self.sampling, model.target.driver(model.problem)
         engine, refresh, count = sampling.engine, sampling.refresh, sampling.batch

@@ -15,10 +15,9 @@ from deepbsde.integrators.segments import Paths
 from deepbsde.networks.model import Model
 from deepbsde.networks.value import upgraded
 from deepbsde.statistics.interval import WIDTH_IN_STDERRS
-from deepbsde.training.losses import STEPS_PER_RECORD, Loss
+from deepbsde.training.losses import STEPS_PER_RECORD, Loss, SegmentLoss
 from deepbsde.training.optimiser import Soap
 from deepbsde.training.recovery import Recovery, copied
-from deepbsde.training.regression import RegressionLoss
 from deepbsde.training.schedule import Schedule
 from deepbsde.training.validation import LEAST_PATHS, Validation
 
@@ -62,7 +61,7 @@ class Learner(lightning.LightningModule):
 
     def training_step(self, batch: int, batch_idx: int) -> Tensor:
         # Under control V also moves the paths that it learns from, so it must move more slowly.
-        is_steered = self.loss.sampling.controlled and not isinstance(self.loss, RegressionLoss)
+        is_steered = self.loss.sampling.controlled and isinstance(self.loss, SegmentLoss)
         peak = self.recovery.learning_rate / (2 if is_steered else 1)
         for group in self.trainer.optimizers[0].param_groups:
             group["lr"] = peak * self.schedule.factor(self.global_step)

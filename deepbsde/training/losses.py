@@ -190,7 +190,7 @@ class TerminalLoss(Loss):
     segments, so memory does not grow with path length.
     """
 
-    first_cycle, default_batch, segments_in_a_sample = 100, 64, 200
+    first_cycle, default_batch, segments_in_a_sample = 200, 32, 200
 
     def __init__(self, sampling: Sampling, y0: float) -> None:
         super().__init__(sampling)

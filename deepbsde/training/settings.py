@@ -15,8 +15,10 @@ class Training:
         rare: Whether to learn −log E[S] and steer toward the event. None lets the pilot decide.
         width: Units in each hidden layer of the default network.
         depth: Its hidden layers.
-        batch: Segments a step (default 512), or paths a step for `terminal` (default 64).
-        learning_rate: The peak of each cycle, halved under control. It has no unit, since the
+        batch: Segments a step (default 512), or paths a step for `terminal` (default 32, or
+            64 with a driver).
+        learning_rate: The peak of each cycle, halved for `segment` under control. It has no unit,
+            since the
             network's scales are the problem's.
         stop_early: Whether to stop once another cycle would cost more than it saves, or once one
             no longer improves on the last. With a limit on the steps, all of them are taken.
