@@ -57,7 +57,8 @@ def draw(number: int, seed: int = 0, steps: int | None = None) -> Draw:
         linear = semilinear.on_grid(_equation(sketch), 100)
         sketch = replace(sketch, driver=_SHAPES[shape](signed(rng, 0.4, 1.0)))
         truth, error = semilinear.value(_equation(sketch))
-        if abs(truth) > _LEAST_VALUE and abs(truth - linear) > _LEAST_EFFECT * abs(truth):
+        is_telling = abs(truth) > _LEAST_VALUE and abs(truth - linear) > _LEAST_EFFECT * abs(truth)
+        if is_telling and semilinear.is_unique(_equation(sketch)):
             break
     if number % 2:
         sketch = disguises.rotated(sketch, rng, _HIGH_DIMENSION)

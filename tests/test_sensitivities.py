@@ -61,7 +61,11 @@ def test_the_start_keeps_its_shape_through_a_file():
     assert Result.from_json(json.loads(json.dumps(result.to_json()))) == result
 
 
-def test_a_list_in_the_drift_comes_from_one_set_of_paths(tmp_path):
+def test_a_list_in_the_drift_comes_from_one_set_of_paths_if_differences_are_dear(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr("deepbsde.planning.derivatives._UNSEEN_PARTINGS", math.inf)
+
     def mean(k):
         return (1 + np.expm1(-2 * k) / (2 * k)) / (2 * k)
 

@@ -46,6 +46,15 @@ CASES = {
         {"drift": -1, "reflect": "x <= 0", "discount": 0.5, "running_cost": "x", "x0": 0},
         2 / (math.sqrt(2) - 1) - 4,
     ),
+    "a cost that lasts an instant": (
+        LEAVING | {"running_cost": "1e4*(1 < t < 1.0001)"},
+        4 / math.pi * math.exp(-(math.pi**2) / 8),
+    ),
+    "a threshold far below the start": (
+        {"sigma": None, "jumps": {"rate": 1, "to": "x*uniform(0, 1)"}, "running_cost": 1}
+        | {"stop": "x <= 1e-12", "x0": 1},
+        1 + 12 * math.log(10),
+    ),
     "a variance that rests at 0": (
         {
             "drift": "0.1 - x",

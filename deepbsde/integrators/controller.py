@@ -21,7 +21,7 @@ from deepbsde.graphs.tensors import Program
 from deepbsde.integrators.arithmetic import Arithmetic, Value
 from deepbsde.integrators.scheme import Rule
 from deepbsde.integrators.transition import Local
-from deepbsde.problems.functions import Formula, Function
+from deepbsde.problems.functions import Formula, Function, is_timed
 from deepbsde.problems.problem import Problem
 
 # The drift may change within a step, and carry a path this much further than it seems to.
@@ -111,6 +111,7 @@ class StepController:
             self.noise = _ranges(entries, independent)
         # The roughness of each integrand that can hide a feature, by its number.
         self.integrands: dict[int, Program] = {}
+        self.timed = {k for k, f in enumerate(problem.functional.integrands) if is_timed(f)}
         for k, integrand in enumerate(problem.functional.integrands):
             if _varies(integrand, 4):
                 roots = problem.interfaces.sided(integrand.output.roots)  # type: ignore[attr-defined]
@@ -192,6 +193,12 @@ class StepController:
             found = xp.where(trial > least, found, xp.minimum(found, _AIM * trial / least))
             before, (step, strain) = step, bound(found, by_drift / by_noise)
             step = xp.maximum(step, xp.minimum(before, least))
+            if k in self.timed:
+                # No noise blurs a spike in time, so steps would not sample it fairly.
+                still = around._replace(radius=xp.keep(0.0 * around.radius))
+                (rough,) = xp.run(program, at.x, **still.inputs)
+                found = rough * trial / ((by_noise + by_drift) * rule.rough)
+                step, strain = bound(found, by_drift / by_noise)
         if self.frequency is not None:
             drift = 0.0 * at.x if at.drift is None else at.drift
             (turning,) = xp.run(self.frequency, at.x, time=at.time, drift=xp.keep(drift))

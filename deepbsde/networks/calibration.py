@@ -10,11 +10,14 @@ from deepbsde.integrators import probes
 from deepbsde.integrators.segments import Paths
 from deepbsde.networks.value import ValueNetwork
 from deepbsde.pilot.pilot import Pilot
+from deepbsde.problems.drivers import GivenDriver
 from deepbsde.problems.functions import Constant, Function, is_timed, value_and_gradient
 from deepbsde.problems.problem import Problem
 
 # The weight that gives the square of a standard normal the variance 1.
 _SQUARE = math.sqrt(0.5)
+# Steps in which the driver alone moves V, and the growth beyond which that counts as a blow-up.
+_ODE_STEPS, _MOST_GROWTH = 32, 1e3
 
 
 @torch.no_grad()
@@ -116,13 +119,23 @@ def _costs(network: ValueNetwork, problem: Problem, pilot: Pilot, x: Tensor, t: 
         means[-1] = float(pilot.cost.mean())
     size = running + spread + (float(means.max() - means.min()) if len(means) else 0.0)
     if (driver := problem.functional.driver) is not None:
-        states, z = (
-            Paths.start(x.numpy(), np.arange(len(x)), t.numpy()),
-            x.new_zeros(len(x), problem.noise.sources),
-        )
-        rate = driver.rate(
-            states, x.new_full((len(x),), float(means.sum()) / max(len(means), 1)), z
-        )
-        size += float(rate.abs().nan_to_num(0.0, 0.0).mean()) * pilot.scales.duration
+        states = Paths.start(x.numpy(), np.arange(len(x)), t.numpy())
+        value = float(means.sum()) / max(len(means), 1)
+        size += _driven_change(driver, states, value, pilot.scales.duration, problem.noise.sources)
     network.size.fill_(size or 1)
     network.head.matrix[0, -1] = 0.5 * float(f.mean().sign()) * running / float(network.size)
+
+
+def _driven_change(
+    driver: GivenDriver, states: Paths, value: float, duration: float, sources: int
+) -> float:
+    """About how far the driver moves V from `value`. It may grow on the way, if it also settles."""
+
+    def rates(v: float) -> Tensor:
+        z = torch.zeros(len(states), sources, dtype=torch.float64)
+        return driver.rate(states, z.new_full((len(states),), v), z).nan_to_num(0.0, 0.0)
+
+    straight, states, v = float(rates(value).abs().mean()) * duration, states[:256], value
+    for _ in range(_ODE_STEPS):
+        v += float(rates(v).mean()) * duration / _ODE_STEPS
+    return max(straight, abs(v - value)) if abs(v - value) < _MOST_GROWTH * straight else straight

@@ -86,6 +86,7 @@ class _Visited:
     ahead: np.ndarray
     path_work: float
     segments: float
+    error_of_z: float
 
 
 def _finished(ends: Outcomes) -> float:
@@ -111,7 +112,9 @@ def _measured(
     assert isinstance(driver, GivenDriver)
     at, exposure, ahead = drawn.at, drawn.exposure, drawn.ahead
     spread = math.sqrt(float(dots(at.z, at.z).mean())) or 1.0
-    bend = _bend(driver, at, 0.3 * spread, 0.3 * (float(at.value.std()) or 1.0), rng)
+    # The error of Z may all lie along one source, which a random direction hardly touches.
+    probe = max(0.3 * spread, drawn.error_of_z * math.sqrt(at.z.shape[1]))
+    bend = _bend(driver, at, probe, 0.3 * (float(at.value.std()) or 1.0), rng)
     starts, apart = _pairs(model, at.paths, bend, ahead, pairs)
     times = np.zeros(len(starts))
 
@@ -146,7 +149,9 @@ def _measured(
     tried = (defect(along[:, None] * bend + of_z[:, None] * across()) for _ in range(_DIRECTIONS))
     defects = exposure * np.mean(list(tried), axis=0)
     found = float(defects.mean() + defects.std() / math.sqrt(len(defects)))
-    in_value = exposure * float(defect(np.zeros(at.z.shape)).mean())
+    # Convergence is a matter of the worst states, which paths from the start may hardly weigh.
+    worst = max(exposure, float(np.quantile(times.reshape(len(at), -1).mean(axis=1), 0.9)))
+    in_value = worst * math.sqrt(float(np.square(defect(np.zeros(at.z.shape))).mean()))
     error, noise = math.sqrt(float((of_value**2).mean())), math.sqrt(float(variance.mean()))
     rounding = 1e-6 * float(np.abs(at.value).mean())
     # Across a kink a step leaves a share of the error however small that is. The later steps
@@ -185,7 +190,8 @@ def _visited(
     ahead = np.minimum((model.problem.horizon or math.inf) - at.paths.time, exposure)
     segments = float(ends.segments.mean()) / finished
     work = newton_work(engine, model, ends.steps.mean() / finished, segments)
-    return _Visited(at, exposure, np.minimum(ahead, 12 * refresh.duration), work, segments)
+    error = float(np.std(ends.cost - ends.martingale)) / math.sqrt(exposure)
+    return _Visited(at, exposure, np.minimum(ahead, 12 * refresh.duration), work, segments, error)
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:

@@ -26,6 +26,8 @@ _MOST_DIMENSIONS, _MOST_SOURCES = 2, 4
 _WORTH_A_GRID = {1: 0.15, 2: 1.0}
 # A guided path takes about this many times the work of a plain one, with its share of the tuning.
 _DEARER = 100.0
+# Weights that count as fewer of the pilot's paths than this say nothing of their variance.
+_FEW_PATHS = 10.0
 
 
 def fits_a_grid(problem: Problem) -> bool:
@@ -149,6 +151,8 @@ def _plain_work(question: Question, path_work: float) -> float:
     cost = question.pilot.cost
     if question.alpha:
         weights = np.exp(-question.alpha * (cost - cost.min()))
+        if weights.sum() ** 2 < _FEW_PATHS * (weights @ weights):
+            return math.inf
         spread = weights.std() / weights.mean() / question.alpha
     else:
         spread = cost.std()

@@ -41,7 +41,15 @@ def value(equation: Semilinear, cells: int = 200) -> tuple[float, float]:
     return fine + (fine - coarse) / 3, abs(fine - coarse)
 
 
-def on_grid(equation: Semilinear, cells: int) -> float:
+def is_unique(equation: Semilinear) -> bool:
+    """Whether V is bounded, and without a horizon the same from a low and a high first guess."""
+    if equation.horizon:
+        return True
+    low, high = (on_grid(equation, 100, guess) for guess in (0.0, 3.0))
+    return abs(high - low) < 1e-3 * max(abs(high), 1.0)
+
+
+def on_grid(equation: Semilinear, cells: int, guess: float | None = None) -> float:
     x, h = np.linspace(*equation.ends, cells + 1, retstep=True)
     drift, sigma = equation.drift(x), equation.sigma(x)
     fixed = [end for end, stops in zip((0, -1), equation.stops, strict=True) if stops]
@@ -55,6 +63,7 @@ def on_grid(equation: Semilinear, cells: int) -> float:
 
     # The mean over each cell keeps a kink's error of second order, wherever the kink lies.
     final = np.mean([equation.cost(x + h * k / 9) for k in range(-4, 5)], axis=0)
+    final = final if guess is None else guess + 0 * x
     final[fixed] = equation.cost(x)[fixed]
     span = (0, equation.horizon or _FOR_EVER)
     found = solve_ivp(

@@ -150,6 +150,15 @@ def dying_noise(menu: Menu) -> Sketch:
     return Sketch({X1: start}, truth, noise=noise, drift=drift, horizon=1.0, horizon_cost=X1)
 
 
+def brief_cost(menu: Menu) -> Sketch:
+    """A cost that is paid within an instant, by the paths that have not left an interval yet."""
+    menu.one_of("brief_cost")
+    date, width = uniform(menu.rng, 1, 2), pick(menu.rng, 1e-3, 1e-4, 1e-5)
+    cost = sympy.exp(-(((TIME - date) / width) ** 2)) / (width * math.sqrt(math.pi))
+    truth, stops = 4 / math.pi * math.exp(-(math.pi**2) * date / 8), (Stop((1 - abs(X1),)),)
+    return Sketch({X1: 0.0}, truth, 1e-5, running_cost=cost, stops=stops)
+
+
 def idle_coordinate(menu: Menu) -> Sketch:
     """An exit from an interval, beside a coordinate that never moves."""
     menu.one_of("idle_coordinate")

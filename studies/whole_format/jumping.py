@@ -1,5 +1,7 @@
 """Problems with jumps or a driver, which come as finished files and get no disguise."""
 
+import math
+
 from studies import drivers, jumps
 from studies.random_draws.draw import Draw, Question, file_text, log_uniform, pick, uniform
 from studies.whole_format.menu import Menu
@@ -25,6 +27,15 @@ def rare_stroke(menu: Menu) -> Draw:
     keys["jumps"] = {"rate": rate, "to": {"hit": 1}}
     keys["stop"] = [{"where": "hit >= 1", "cost": share / rate}, "abs(x) >= 1"]
     return Draw("rare_stroke, dim 2: jumps", file_text(keys), _QUESTION, 1 + share, 1e-4)
+
+
+def shrinking(menu: Menu) -> Draw:
+    """A stick that breaks until it is many orders of magnitude shorter."""
+    menu.one_of("jumps")
+    least = log_uniform(menu.rng, 1e-30, 1e-3)
+    keys = {"variables": ["x"], "jumps": {"rate": 1, "to": "x*uniform(0, 1)"}, "x0": [1]}
+    keys |= {"running_cost": 1, "stop": f"x <= {least}"}
+    return Draw("shrinking, dim 1: jumps", file_text(keys), _QUESTION, 1 - math.log(least))
 
 
 def overflow(menu: Menu) -> Draw:
