@@ -8,6 +8,7 @@ from known_answers import assert_right, formulas, interval_value, pays
 
 import deepbsde
 from deepbsde import InputError, Training
+from deepbsde.problems.formulas import problem_from_mapping
 
 LEAVING = {"stop": "abs(x) >= 1", "x0": 0, "running_cost": 1}
 # V is the same everywhere, and follows the logistic equation backwards in time.
@@ -79,3 +80,12 @@ def test_what_does_not_go_with_a_driver():
         deepbsde.solve(formulas(**LOGISTIC), 1.0)
     with pytest.raises(InputError, match="Train a network first"):
         deepbsde.without_training(formulas(**LOGISTIC)).estimate_mean()
+
+
+def test_a_kink_along_one_of_many_sources_is_in_the_bound_of_a_poor_network():
+    # While V rises with the first coordinate, the driver is the drift 2 of that one, less 1.
+    keys = {"driver": "max(2*Z[1] - 1, 0)", "horizon": {"time": 0.5, "cost": "1 + x[1]"}}
+    problem = problem_from_mapping({"variables": {"x": 20}, "sigma": 1, "x0": 0} | keys)
+    found = deepbsde.solve(problem, max_steps=2).estimate_mean(1e-2, max_seconds=4)
+    assert found.value < 1.2, "The network was meant to miss the kink."
+    assert found.status == "unreliable" or abs(found.value - 1.5) <= found.half_width

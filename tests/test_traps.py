@@ -46,6 +46,11 @@ CASES = {
         {"drift": -1, "reflect": "x <= 0", "discount": 0.5, "running_cost": "x", "x0": 0},
         2 / (math.sqrt(2) - 1) - 4,
     ),
+    "a count far above its steps": (
+        {"sigma": None, "jumps": {"rate": 1, "by": 1}, "running_cost": 1}
+        | {"stop": "x > 1e11 + 4", "x0": 1e11},
+        5.0,
+    ),
     "a cost that lasts an instant": (
         LEAVING | {"running_cost": "1e4*(1 < t < 1.0001)"},
         4 / math.pi * math.exp(-(math.pi**2) / 8),
@@ -151,3 +156,16 @@ def test_plain_paths_win_a_longer_trial_if_they_are_fastest():
     found = plain(problem, 0.1, grid=True, max_seconds=30)
     assert found.method == "mc"
     assert_right(found, math.exp(-4))
+
+
+def test_a_target_far_smaller_than_any_pilot_step():
+    stops = [pays("norm(x, y) <= 1e-9"), "norm(x, y) >= 1"]
+    assert_right(plain(formulas("x y", stop=stops, x0=[0.1, 0]), 0.1), 1 / 9, 0.11)
+
+
+@pytest.mark.parametrize("cost", ["1 + x/10 - 1e7*(x < -5.5)", "x^2 + 1e6*(z > 5)"])
+def test_plain_paths_are_not_trusted_beside_a_rare_and_huge_cost(cost):
+    problem = formulas("x y z w", horizon={"time": 1, "cost": cost}, x0=0)
+    found = plain(problem, method="mc", max_seconds=1)
+    assert found.status == "unreliable"
+    assert "far out" in found.advice

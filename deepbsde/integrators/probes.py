@@ -136,9 +136,13 @@ def curvature_bound(bending: Tensor, margin: float) -> float:
 def onto_boundary(level: Function, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
     """Project states onto {level = 0} by Newton's method. Return them, and which arrived."""
     start = level(x, t).detach().abs()
-    for _ in range(40):
+    last = torch.zeros_like(start)
+    for _ in range(60):
         value, gradient = value_and_gradient(level, x, t)
-        arrived = value.abs() <= 1e-3 * start
+        # On the way to a tiny set the level falls long before the point is there, and so does its
+        # slope.
+        slope = gradient.norm(dim=1)
+        arrived, last = (value.abs() <= 1e-3 * start) & ~(slope < 0.7 * last), slope
         if arrived.all():
             break
         # Aiming just short keeps a point on the side where the drift is defined.

@@ -4,6 +4,7 @@ This is a weighted ensemble (Huber and Kim, 1996) whose bins lie along each of s
 in turn. Resampling keeps every mean, so a population's weighted costs are an unbiased sample.
 """
 
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -14,14 +15,17 @@ from deepbsde import costs
 from deepbsde.engines.engine import Engine
 from deepbsde.engines.starts import begin
 from deepbsde.exploration.coordinates import Coordinates, is_complete
+from deepbsde.graphs.graph import in_order, uses_state
+from deepbsde.graphs.operations import COMPARISONS
 from deepbsde.integrators.segments import RUNNING, Paths, Rows, Segment
 from deepbsde.pilot.pilot import Pilot
-from deepbsde.problems.functions import Constant, Function
+from deepbsde.problems.functions import Constant, Formula, Function, node_of
 from deepbsde.problems.problem import Problem
+from deepbsde.problems.structure import peeled
 
 # A usual path takes this many moves, and one to a horizon that many.
 _MOVES, _MOVES_TO_A_HORIZON = 12, 48
-_BINS, _MOST_STEPS = 256, 4096
+_BINS, _MOST_STEPS, _MOST_SWITCHES = 256, 4096, 4
 
 
 @dataclass(frozen=True)
@@ -61,13 +65,17 @@ class Spreading:
         first, last = (np.nan_to_num(blank.read(p)) for p in (segment.start, segment.end))
         return replace(blank, origin=np.median(first, axis=0), widths=(last - first).std(axis=0))
 
+    @functools.cached_property
+    def costs(self) -> list[Function]:
+        return _varying_costs(self.coordinates.problem)
+
     @torch.no_grad()
     def read(self, paths: Paths) -> np.ndarray:
         """The exploring coordinates without the time, and every cost that varies."""
         problem = self.coordinates.problem
         columns = [self.coordinates(paths)[:, : -1 if problem.is_timed else None]]
         x, t = torch.from_numpy(paths.x), torch.from_numpy(paths.time)
-        for cost in _varying_costs(problem):
+        for cost in self.costs:
             columns.append(cost(x, t).numpy()[:, None])
         return np.hstack(columns)
 
@@ -87,7 +95,12 @@ class Spreading:
 def _varying_costs(problem: Problem) -> list[Function]:
     """A stop's cost need not be defined away from it, so its level has to lead there."""
     parts = [*problem.functional.integrands, *problem.costs[len(problem.levels) :]]
-    return [part for part in parts if not isinstance(part, Constant)]
+    varying = [part for part in parts if not isinstance(part, Constant)]
+    # A cost may be flat up to a jump or a kink, and then only that one's argument leads there.
+    nodes = in_order(filter(None, (node_of(part, problem.dim) for part in varying)))
+    switches = (n for n in nodes if n.op in (*COMPARISONS, "max", "min") and not n.indices)
+    gaps = {peeled(n.args[0] - n.args[1])[0]: None for n in switches} if problem.dim > 1 else {}
+    return varying + [Formula(gap) for gap in gaps if uses_state([gap])][:_MOST_SWITCHES]
 
 
 def spread(

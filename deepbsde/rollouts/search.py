@@ -17,7 +17,7 @@ from deepbsde.pilot.pilot import Pilot
 from deepbsde.problems.problem import Problem
 from deepbsde.rollouts.populations import Spreading, Walkers, spread
 
-_WALKERS, _MOVES, _RELEASED = 384, 80, 96
+_WALKERS, _MOVES, _RELEASED, _THOROUGH = 384, 80, 96, 16
 # Seconds of modelled work for spreading, and as much again for what runs on.
 _WORK = 0.2
 # A path lingers if it outlasts the pilot's longest this many times.
@@ -35,11 +35,17 @@ class Scouted:
 
 
 def search(
-    problem: Problem, pilot: Pilot, simulation: Simulation, seed: int, risk: float
+    problem: Problem,
+    pilot: Pilot,
+    simulation: Simulation,
+    seed: int,
+    risk: float,
+    is_thorough: bool = False,
 ) -> Scouted:
+    """One that `is_thorough` has more walkers, and so far steadier weights."""
     # Where a cost only counts the time, a risk favours no walker over another.
     risk *= not problem.functional.is_constant
-    known, found = problem.compiled.get(("search", risk), (None, None))
+    known, found = problem.compiled.get(("search", risk, is_thorough), (None, None))
     if known is not pilot:
         rough, key = (
             replace(simulation, integrator="auto", dt=None),
@@ -48,18 +54,20 @@ def search(
         scheme = rough.scheme(problem, pilot.scales, LOOSEST)
         engine = rough.build(problem, scheme)
         spreading = Spreading.of(engine, pilot, key)
-        ended, left = _spread(
-            rough.build(problem, scheme.within(spreading.lag)), key, spreading, risk
-        )
+        size = _WALKERS * (_THOROUGH if is_thorough else 1)
+        fitted = rough.build(problem, scheme.within(spreading.lag))
+        ended, left = _spread(fitted, key, spreading, size, risk)
         found = _released(engine, key, pilot, Scouted(spreading, ended), left)
-        problem.compiled["search", risk] = pilot, found
+        problem.compiled["search", risk, is_thorough] = pilot, found
     return found
 
 
-def _spread(engine: Engine, key: int, spreading: Spreading, risk: float) -> tuple[Walkers, Walkers]:
+def _spread(
+    engine: Engine, key: int, spreading: Spreading, size: int, risk: float
+) -> tuple[Walkers, Walkers]:
     ended = []
-    most_work = _WORK * (4 if engine.problem.horizon else 1)
-    for walkers, segment, work in spread(engine, key, range(1), spreading, _WALKERS, risk):
+    most_work = _WORK * (4 if engine.problem.horizon else 1) * (size / _WALKERS) ** 0.5
+    for walkers, segment, work in spread(engine, key, range(1), spreading, size, risk):
         ended.append(walkers[segment.stop >= 0])
         if work > most_work or (len(ended) >= _MOVES and not engine.problem.horizon):
             break

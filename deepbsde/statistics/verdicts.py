@@ -12,6 +12,8 @@ from deepbsde.statistics.estimator import Estimator
 from deepbsde.statistics.interval import BIAS_ALLOWANCE
 from deepbsde.statistics.refinement import Comparison
 
+_ROUNDING = 1e-9
+
 
 @dataclass(frozen=True)
 class Request:
@@ -41,6 +43,12 @@ def judged(
     estimator, mean = tally.estimator, interval.mean
     value = estimator.answer(mean)
     low, high = (estimator.answer(mean + side * interval.half_width) for side in (-1, 1))
+    if estimator.controlled:
+        # Under a perfect control, what is left is the rounding of the weights.
+        low, high = (
+            min(low, value - _ROUNDING * abs(value)),
+            max(high, value + _ROUNDING * abs(value)),
+        )
     estimate = Estimate(
         estimator.quantity,
         estimator.method,

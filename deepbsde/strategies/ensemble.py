@@ -11,6 +11,7 @@ from deepbsde.engines.engine import Engine
 from deepbsde.integrators.segments import BLOWN_UP, RUNNING
 from deepbsde.networks.model import free_energy
 from deepbsde.rollouts.populations import Spreading, population_work, spread
+from deepbsde.rollouts.search import Scouted
 from deepbsde.rollouts.single import Limit, Outcomes, roll_out
 from deepbsde.statistics.estimator import Estimator, even_blocks
 from deepbsde.statistics.tally import Tally
@@ -22,6 +23,9 @@ _WALKERS, _POPULATIONS, _AT_ONCE = 256, 64, 32
 # A cost is outlying this many of the pilot's deviations from its mean, and such costs matter if
 # they move the answer by this share of the tolerance.
 _OUTLYING, MATTERS = 25.0, 0.3
+# A first search's weights may be too low by the first factor. Steered paths have missed a part of
+# the answer if a thorough search finds the second times as much as they do.
+_UNDERRATED, _FAR_SHORT = 1e4, 4.0
 # Plain paths have seen outlying costs once this many of them have had one.
 VISITS = 30
 # Steered paths that show where a control goes, and the share of their range that is added to it.
@@ -97,34 +101,59 @@ class Populations(Estimator):
         return "Allow more time, or give features that lead to the outlying costs."
 
 
+def _usual_costs(question: Question) -> np.ndarray:
+    """The pilot's, without its extremes. One lucky outlier would make all like it look usual."""
+    pilot = question.pilot
+    found = np.sort(pilot.cost[pilot.stop >= 0])
+    return found[(ends := len(found) // 200) : len(found) - ends]
+
+
 def _terms(
     question: Question, cost: np.ndarray, weight: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """What the pilot's paths and a search's would give as samples, and the tolerance in those."""
-    pilot, alpha = question.pilot, question.alpha
-    usual = pilot.cost[pilot.stop >= 0]
+    usual, alpha = _usual_costs(question), question.alpha
     if not alpha:
         return usual, cost, question.rtol * abs(float(usual.mean()))
-    reference = min(free_energy(usual, alpha), _free_energy_of(cost, weight, alpha))
+    reference = _reference(question, cost, weight)
     usual, found = (np.exp(-alpha * (each - reference)) for each in (usual, cost))
     return usual, found, min(alpha * question.rtol * abs(reference), 1.0)
+
+
+def _reference(question: Question, cost: np.ndarray, weight: np.ndarray) -> float:
+    """The lower of the free energies that the pilot and a search show."""
+    alpha = question.alpha
+    usual = free_energy(_usual_costs(question), alpha)
+    return min(usual, _free_energy_of(cost, weight, alpha)) if alpha else usual
 
 
 def _free_energy_of(cost: np.ndarray, weight: np.ndarray, alpha: float) -> float:
     return free_energy(cost - np.log(weight * len(cost)) / alpha, alpha)
 
 
-def outlying_chance(question: Question, cost: np.ndarray, weight: np.ndarray) -> float | None:
-    """The chance of the outlying costs that a search found, if they matter."""
+def outlying_chance(
+    question: Question, cost: np.ndarray, weight: np.ndarray, factor: float = 1.0
+) -> float | None:
+    """The chance of the outlying costs that a search found, if `factor` times them matter."""
     usual, found, tolerance = _terms(question, cost, weight)
     gaps = np.abs(found - usual.mean())
     rows = np.flatnonzero(gaps > _OUTLYING * usual.std() + tolerance)
     rows = rows[np.argsort(-gaps[rows])]
-    matters = np.cumsum((weight * gaps)[rows]) > MATTERS * tolerance
+    matters = factor * np.cumsum((weight * gaps)[rows]) > MATTERS * tolerance
     if not matters.any():
         return None
     # Costs that are all alike are one event, however finely the search has sampled it.
     return float(weight[rows] @ (gaps[rows] >= gaps[rows][matters][0] / 2))
+
+
+def _searched(question: Question) -> Scouted:
+    """The search, made thorough if it has met outlying costs that may matter.
+
+    The weights of a small population are right in the mean, but usually far too low.
+    """
+    ended = (found := question.searched()).ended
+    may_matter = len(ended) and outlying_chance(question, ended.cost, ended.weight, _UNDERRATED)
+    return question.searched(is_thorough=True) if may_matter else found
 
 
 class WeightedEnsemble(Strategy):
@@ -145,13 +174,13 @@ class WeightedEnsemble(Strategy):
 
     def _outlying(self, question: Question) -> float | None:
         """The chance of the outlying costs that make most of their mean, if they matter."""
-        if not self._is_searched(question) or not len(ended := question.searched().ended):
+        if not self._is_searched(question) or not len(ended := _searched(question).ended):
             return None
         return outlying_chance(question, ended.cost, ended.weight)
 
     def _is_missed(self, question: Question, steered: SinglePaths, candidate: Candidate) -> bool:
         """Whether outlying costs that matter lie where a control's paths never end."""
-        search, engine = question.searched(), question.engine(candidate.scheme)
+        search, engine = _searched(question), question.engine(candidate.scheme)
         arguments = (engine, question.key, range(_STEERED), steered.guide, steered.refresh)
         limit = Limit(-math.inf, question.patience)
         paths = roll_out(*arguments, controlled=True, limit=limit, keep_ends=True)
@@ -168,6 +197,10 @@ class WeightedEnsemble(Strategy):
             axis=1
         )
         usual, terms, tolerance = _terms(question, search.ended.cost, search.ended.weight)
+        reference = _reference(question, search.ended.cost, search.ended.weight)
+        own = np.exp(-question.alpha * (paths.cost - reference) + paths.log_weight).mean()
+        if question.alpha and search.ended.weight @ terms > _FAR_SHORT * own:
+            return True
         away &= terms > usual.mean()
         return bool((search.ended.weight * terms) @ away > MATTERS * tolerance)
 
@@ -179,7 +212,7 @@ class WeightedEnsemble(Strategy):
         reviewed = (self.reviewed(question, rival) for rival in rivals)
         if any(question.is_met_by(each) and not each.blind_spot for each in reviewed):
             return []
-        search, alpha = question.searched(), question.alpha
+        search, alpha = _searched(question), question.alpha
         estimator = Populations(
             question.quantity,
             "ensemble",

@@ -135,9 +135,9 @@ class Question:
         simulation, seed = self.experiment.simulation, self.experiment.seed
         return explore(self.problem, self.pilot, simulation, seed, by_level=by_level)
 
-    def searched(self) -> Scouted:
-        experiment = self.experiment
-        return search(self.problem, self.pilot, experiment.simulation, experiment.seed, self.alpha)
+    def searched(self, *, is_thorough: bool = False) -> Scouted:
+        simulation, seed = self.experiment.simulation, self.experiment.seed
+        return search(self.problem, self.pilot, simulation, seed, self.alpha, is_thorough)
 
     def scheme_across(self, barrier: float, lag: float) -> Scheme:
         """A scheme for a `barrier` of so many kT, and for segments that last `lag`."""

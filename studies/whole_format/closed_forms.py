@@ -9,7 +9,7 @@ from scipy.integrate import quad
 from scipy.special import logsumexp, ndtr
 from sympy import Max, Min
 
-from studies.random_draws.draw import pick, rounded, signed, uniform
+from studies.random_draws.draw import log_uniform, pick, rounded, signed, uniform
 from studies.sketches import notation
 from studies.sketches.notation import TIME, X1, X2, Least, Total, Y, numeric
 from studies.sketches.sketch import WINDOW, Sketch, Stop
@@ -157,6 +157,15 @@ def brief_cost(menu: Menu) -> Sketch:
     cost = sympy.exp(-(((TIME - date) / width) ** 2)) / (width * math.sqrt(math.pi))
     truth, stops = 4 / math.pi * math.exp(-(math.pi**2) * date / 8), (Stop((1 - abs(X1),)),)
     return Sketch({X1: 0.0}, truth, 1e-5, running_cost=cost, stops=stops)
+
+
+def tiny_target(menu: Menu) -> Sketch:
+    """The chance to meet a point-like disc in a plane, which falls only with its logarithm."""
+    menu.one_of("tiny_target")
+    radius, start = log_uniform(menu.rng, 1e-10, 1e-3), uniform(menu.rng, 0.02, 0.2)
+    distance = sympy.sqrt(X1**2 + X2**2)
+    stops = (Stop((distance - radius,), 1), Stop((1 - distance,)))
+    return Sketch({X1: start, X2: 0.0}, math.log(start) / math.log(radius), stops=stops)
 
 
 def idle_coordinate(menu: Menu) -> Sketch:

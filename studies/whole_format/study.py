@@ -44,6 +44,7 @@ _SHARES: dict[Callable[[Menu], Sketch | Draw], int] = {
     closed_forms.dying_noise: 1,
     closed_forms.idle_coordinate: 1,
     closed_forms.brief_cost: 1,
+    closed_forms.tiny_target: 1,
     jumping.shrinking: 1,
     jumping.with_jumps: 2,
     jumping.with_a_driver: 1,

@@ -35,8 +35,9 @@ _KEYS = ("variables", *_OPTIONAL, "running_cost", "x0")
 # A level this near 0, as a share of its terms, is 0 but for the rounding of the jumps that led
 # there.
 _ROUNDING = 1e-10
-# A threshold may be far smaller than the start, and moves by at most this share of itself.
-_OF_A_THRESHOLD = 1e-5
+# A threshold may be far smaller than the start. It moves by at most this share of itself, and a
+# count's by this much.
+_OF_A_TERM = 1e-5
 
 
 def problem_from_text(
@@ -225,8 +226,10 @@ class _Reader(DynamicsReader):
             return 0.0
         terms = [level, *(level.args[0].args if level.op == "abs" else level.args)]
         x = torch.from_numpy(self.x0)[None]
-        slack = _ROUNDING * max(float(Formula(term)(x).abs()) for term in terms) or 1e-200
-        return min([slack, *(_OF_A_THRESHOLD * abs(t.number) for t in terms if t.number)])
+        values = [float(Formula(term)(x).abs()) for term in terms]
+        slack = min([_ROUNDING * max(values), *(_OF_A_TERM * each for each in values[1:] if each)])
+        is_count = all(each.is_integer() for each in values)
+        return min(slack, _OF_A_TERM if is_count else slack) or 1e-200
 
     def levels(self, where: Entry, *, is_wall: bool = False) -> list[Native]:
         with where.blamed():
