@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from known_answers import assert_right, formulas
 from scipy.integrate import cumulative_trapezoid
+from scipy.special import erfi
 
 from deepbsde import Evaluation, without_training
 from deepbsde.problems.formulas import problem_from_mapping
@@ -51,3 +52,11 @@ def test_the_level_alone_leads_out_where_the_soft_mode_does_not():
     assert_right(
         found, mean_time(lambda r: (r**2 - 1) ** 2 - 0.63 * np.log(r), 0.07, 0.1, 1, 1.5), 0.2
     )
+
+
+def test_a_rare_exit_with_a_huge_cost_counts():
+    stops = ["x >= 4.5", {"where": "x <= -6.5", "cost": 1e9}]
+    problem = formulas(potential="x^2/2", eps=1, running_cost=1, stop=stops, x0=0)
+    chance = 1 / (1 + erfi(6.5 / 2**0.5) / erfi(4.5 / 2**0.5))
+    wait = mean_time(lambda x: x**2 / 2, 1, -6.5, 0, 4.5)
+    assert_right(without_training(problem).estimate_mean(0.1), wait + 1e9 * chance, 0.11)

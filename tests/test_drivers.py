@@ -89,3 +89,10 @@ def test_a_kink_along_one_of_many_sources_is_in_the_bound_of_a_poor_network():
     found = deepbsde.solve(problem, max_steps=2).estimate_mean(1e-2, max_seconds=4)
     assert found.value < 1.2, "The network was meant to miss the kink."
     assert found.status == "unreliable" or abs(found.value - 1.5) <= found.half_width
+
+
+def test_a_driver_that_acts_for_an_instant_is_not_passed_over_quietly():
+    keys = {"driver": "-1e4*V*(0.5 < t < 0.5001)", "horizon": {"time": 1, "cost": "1 + x^2"}}
+    found = deepbsde.solve(formulas(x0=0, **keys), max_steps=5).estimate_mean(0.05, max_seconds=2)
+    assert found.status == "unreliable"
+    assert "too brief" in found.advice

@@ -163,9 +163,31 @@ def test_a_target_far_smaller_than_any_pilot_step():
     assert_right(plain(formulas("x y", stop=stops, x0=[0.1, 0]), 0.1), 1 / 9, 0.11)
 
 
-@pytest.mark.parametrize("cost", ["1 + x/10 - 1e7*(x < -5.5)", "x^2 + 1e6*(z > 5)"])
+@pytest.mark.parametrize(
+    "cost", ["1 + x/10 - 1e7*(x < -5.5)", "x^2 + 1e6*(z > 5)", "x^2 + exp(6*z - 18)"]
+)
 def test_plain_paths_are_not_trusted_beside_a_rare_and_huge_cost(cost):
     problem = formulas("x y z w", horizon={"time": 1, "cost": cost}, x0=0)
-    found = plain(problem, method="mc", max_seconds=1)
+    found = plain(problem, method="mc", paths=4096)
     assert found.status == "unreliable"
     assert "far out" in found.advice
+
+
+@pytest.mark.parametrize("spike", ["(abs(x - 1) < 1e-9)", "exp(-((x - 1)*1e9)^2)"])
+def test_a_narrow_spike_of_the_cost_is_found_by_its_enclosure(spike):
+    found = plain(formulas(horizon={"time": 1, "cost": f"x^2 + 1e9*{spike}"}, x0=0))
+    assert found.status == "unreliable"
+    assert "narrow spike" in found.advice
+
+
+def test_a_prize_for_leaving_very_early_is_found():
+    found = plain(
+        formulas(stop=pays("abs(x) >= 1", "t + 1e6*(t < 0.04)"), x0=0), method="mc", max_seconds=1
+    )
+    assert found.status == "unreliable"
+    assert "far out" in found.advice
+
+
+def test_steps_see_a_small_sink_from_outside():
+    keys = {"running_cost": "1e4*(x^2 + y^2 < 1e-4)", "stop": "x^2 + y^2 >= 1", "x0": [0.5, 0]}
+    assert_right(plain(formulas("x y", **keys), 0.1), math.log(2), 0.15)

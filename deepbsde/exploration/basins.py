@@ -25,7 +25,7 @@ _MOVE_WORK, _MOST_WORK = 0.008, 25.0
 # Moves between two solutions of the chain, and at most in all.
 _ROUND, _MOST_MOVES = 30, 1500
 # Cells are left alone once a path would visit them less often than this: next to a long wait,
-# and next to a short one, in which a trap needs less of a chance to matter.
+# and next to a short one, in which a trap needs less of a chance to matter. So does a dear stop.
 _UNVISITED, _UNVISITED_IF_SHORT = 1e-5, 1e-14
 # The map is done when this many solutions in a row agree on the mean within a factor.
 _STEADY, _AGREEING = 3, 1.6
@@ -98,7 +98,8 @@ class _Mapper:
         self.engine, self.bins, self.key, self.problem = engine, bins, key, engine.problem
         self.rng = np.random.default_rng(key % 2**64)
         self.walkers = pilot.draw(pilot.elapsed, 2048, self.rng)
-        self.least = _UNVISITED if found is None else _UNVISITED_IF_SHORT
+        is_usual = found is None and not pilot.has_dear_stop(self.problem)
+        self.least = _UNVISITED if is_usual else _UNVISITED_IF_SHORT
         self.weights = np.full(len(self.walkers), 1.0)
         if found is not None:
             self.walkers = Paths.join([self.walkers, found])

@@ -30,6 +30,8 @@ _DRIFT_REACH = 1.5
 _AIM, _SLOWEST, _FASTEST = 0.92, 0.55, 1.35
 # On a line, whose steps have a shorter reach, and in more dimensions.
 _SMOOTH_LENIENCY = 1.2, 1.6
+# In up to this many dimensions, paths come near a given point.
+_FEW = 3
 _TINY = 1e-150
 
 
@@ -115,7 +117,8 @@ class StepController:
         for k, integrand in enumerate(problem.functional.integrands):
             if _varies(integrand, 4):
                 roots = problem.interfaces.sided(integrand.output.roots)  # type: ignore[attr-defined]
-                (each,) = enclose(roots, independent=independent)
+                # Ranges in quadrature never let x² + y² reach 0, and so would hide a small sink.
+                (each,) = enclose(roots, independent=independent and problem.dim > _FEW)
                 self.integrands[k] = Program([each.roughness])
 
         self.frequency = _frequency(problem)

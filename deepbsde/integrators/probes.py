@@ -136,18 +136,19 @@ def curvature_bound(bending: Tensor, margin: float) -> float:
 def onto_boundary(level: Function, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
     """Project states onto {level = 0} by Newton's method. Return them, and which arrived."""
     start = level(x, t).detach().abs()
-    last = torch.zeros_like(start)
+    last, is_done = start, start == 0
     for _ in range(60):
         value, gradient = value_and_gradient(level, x, t)
-        # On the way to a tiny set the level falls long before the point is there, and so does its
-        # slope.
-        slope = gradient.norm(dim=1)
-        arrived, last = (value.abs() <= 1e-3 * start) & ~(slope < 0.7 * last), slope
-        if arrived.all():
+        arrived = value.abs() <= 1e-3 * start
+        # On the way to a tiny set the level falls long before the point is there, but only slowly.
+        is_done, last = is_done | (arrived & (value.abs() <= 0.02 * last)), value.abs()
+        if is_done.all():
             break
         # Aiming just short keeps a point on the side where the drift is defined.
         step = (0.9995 * value / gradient.square().sum(dim=1))[:, None] * gradient
-        x = torch.where(arrived[:, None], x, x - step)
+        x = torch.where(
+            is_done[:, None] | (arrived & ~step.isfinite().all(dim=1))[:, None], x, x - step
+        )
     return x, arrived
 
 

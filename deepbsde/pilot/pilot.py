@@ -77,6 +77,12 @@ class Pilot:
         """The time in which noise carries a path across the region that paths visit."""
         return min(float(self.spreads[0]) ** 2, self.scales.duration)
 
+    @torch.no_grad()
+    def has_dear_stop(self, problem: Problem) -> bool:
+        """Whether some stop costs more than all of these paths together have run up."""
+        pairs = zip(problem.costs, self.boundaries, strict=False)
+        return any(bool((cost(x).abs() > abs(self.cost).sum()).any()) for cost, x in pairs)
+
     def survivors(self, n: int, rng: np.random.Generator) -> Paths:
         """States of the paths that never stopped, as often as they were there."""
         return self.draw(self.elapsed * (self.stop[self.states.number] < 0), n, rng)

@@ -23,6 +23,8 @@ from deepbsde.rollouts.single import Limit, Outcomes, Refresh, capped, martingal
 
 # A path whose log Λ has fallen this far ends: what is left of its residuals cannot matter.
 _FADED = 14.0
+# Segments that are probed, the points on each, and the share of V that a defect must reach there.
+_PROBED_SEGMENTS, _PROBES, _LARGE_DEFECT = 2048, 64, 0.5
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,25 @@ def newton_refresh(pilot: Pilot, engine: Engine, model: Model, rtol: float) -> R
     slowest = min(pilot.motion_time, 1 / (fastest or 1e-300))
     duration = min(usual.duration, math.sqrt(rtol) * slowest)
     return Refresh(duration, usual.steps)
+
+
+@torch.no_grad()
+def stepped_over(pilot: Pilot, engine: Engine, model: Model, refresh: Refresh) -> float:
+    """How much of V comes from features of the driver that are too brief or thin for a segment."""
+    driver, rng = model.target.driver(model.problem), np.random.default_rng(0)
+    states = pilot.draw(pilot.elapsed, _PROBED_SEGMENTS, rng)
+    at = Linearised.at(model, replace(states, number=np.arange(len(states))))
+    segment, (y, z) = advance(engine, at, 0, refresh)[0], map(torch.from_numpy, (at.value, at.z))
+    start, end, missed = segment.start, segment.end, 0.0
+    last = driver.rate(end, y, z).numpy()
+    for k in range(_PROBES):
+        share = (k + rng.random(len(start))) / _PROBES
+        x = start.x + share[:, None] * (end.x - start.x)
+        inside = replace(start, x=x, time=start.time + share * segment.elapsed)
+        defect = abs(driver.rate(inside, y, z).numpy() - at.rate - share * (last - at.rate))
+        is_large = defect * segment.elapsed > _LARGE_DEFECT * np.abs(at.value).mean()
+        missed += float(finite(defect * is_large).mean()) / _PROBES
+    return missed * float(pilot.elapsed.sum()) / len(pilot.stop)
 
 
 def _driven(segment: Segment, u: np.ndarray, *ends: Linearised) -> np.ndarray:

@@ -19,7 +19,7 @@ from deepbsde.graphs.graph import in_order, uses_state
 from deepbsde.graphs.operations import COMPARISONS
 from deepbsde.integrators.segments import RUNNING, Paths, Rows, Segment
 from deepbsde.pilot.pilot import Pilot
-from deepbsde.problems.functions import Constant, Formula, Function, node_of
+from deepbsde.problems.functions import Constant, Formula, Function, is_timed, node_of
 from deepbsde.problems.problem import Problem
 from deepbsde.problems.structure import peeled
 
@@ -65,6 +65,13 @@ class Spreading:
         first, last = (np.nan_to_num(blank.read(p)) for p in (segment.start, segment.end))
         return replace(blank, origin=np.median(first, axis=0), widths=(last - first).std(axis=0))
 
+    def lags(self, paths: Paths) -> np.ndarray | float:
+        """Where a stop's cost depends on the time, the first moves are short, for early exits."""
+        problem = self.coordinates.problem
+        if not any(map(is_timed, problem.costs[: len(problem.levels)])):
+            return self.lag
+        return np.clip(paths.time / _MOVES, self.lag / _MOVES_TO_A_HORIZON, self.lag)
+
     @functools.cached_property
     def costs(self) -> list[Function]:
         return _varying_costs(self.coordinates.problem)
@@ -82,6 +89,7 @@ class Spreading:
     def bins(self, paths: Paths) -> np.ndarray:
         """Each walker's bin (n, kinds) along each coordinate, and on a plane in both at once."""
         places = (self.read(paths) - self.origin)[:, self.widths > 0] / self.widths[self.widths > 0]
+        places /= np.sqrt(np.median(self.lags(paths)) / self.lag)
         # Far out, a cost that grows quickly must not have a bin for each walker.
         places = np.nan_to_num(np.arcsinh(places / 32) * 32)
         bins = (places + _BINS / 2).clip(0, _BINS - 1).astype(np.int64)
@@ -96,10 +104,12 @@ def _varying_costs(problem: Problem) -> list[Function]:
     """A stop's cost need not be defined away from it, so its level has to lead there."""
     parts = [*problem.functional.integrands, *problem.costs[len(problem.levels) :]]
     varying = [part for part in parts if not isinstance(part, Constant)]
-    # A cost may be flat up to a jump or a kink, and then only that one's argument leads there.
+    # A cost may be flat up to a jump, a kink or a steep rise, and only its argument leads there.
     nodes = in_order(filter(None, (node_of(part, problem.dim) for part in varying)))
     switches = (n for n in nodes if n.op in (*COMPARISONS, "max", "min") and not n.indices)
-    gaps = {peeled(n.args[0] - n.args[1])[0]: None for n in switches} if problem.dim > 1 else {}
+    leads = [n.args[0] - n.args[1] for n in switches]
+    leads += [n.args[0] for n in nodes if n.op == "exp" and not n.indices]
+    gaps = {peeled(lead)[0]: None for lead in leads} if problem.dim > 1 else {}
     return varying + [Formula(gap) for gap in gaps if uses_state([gap])][:_MOST_SWITCHES]
 
 
@@ -125,7 +135,7 @@ def spread(
     next_number, work = (numbers.start + 1) << 36, 0.0
     while len(walkers):
         segment = engine.advance(
-            walkers.paths, key, _MOST_STEPS, spreading.lag, spot_check=spot_check
+            walkers.paths, key, _MOST_STEPS, spreading.lags(walkers.paths), spot_check=spot_check
         )
         walkers = replace(
             walkers,

@@ -222,7 +222,9 @@ class Sampler:
                 self._refine(rungs)
                 return self.tuned.paths
         expected = request.paths or _paths_needed(reading, tol, doubt)
-        if not request.paths and request.fewest < count + affordable:
+        # A first round is mostly fixed costs, so the model tells better what is within reach.
+        is_within_reach = request.fewest * self.tuned.path_work < request.seconds - now
+        if not request.paths and (is_within_reach or request.fewest < count + affordable):
             expected = max(expected, request.fewest)
         wanted = min(expected, _GROWTH * count, count + _LARGEST_ROUND)
         if not self.refinement.smooth and expected > 4 * count:

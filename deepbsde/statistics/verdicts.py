@@ -78,7 +78,8 @@ def judged(
         return estimate
     if tally.count < request.fewest:
         cure = "Leave evaluate.method and evaluate.paths unset, or allow more time."
-        advice = f"{request.blind_spot} These paths have not seen it. {cure}"
+        advice = f"{request.blind_spot} These paths have not seen it."
+        advice += f" {cure}" * (request.fewest < math.inf)
         return replace(estimate, status="unreliable", advice=advice)
     if surprised or not reading.converges:
         return replace(estimate, status="unreliable", advice=unresolved(request, surprised))

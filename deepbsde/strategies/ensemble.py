@@ -10,6 +10,7 @@ import numpy as np
 from deepbsde.engines.engine import Engine
 from deepbsde.integrators.segments import BLOWN_UP, RUNNING
 from deepbsde.networks.model import free_energy
+from deepbsde.pilot.spikes import costs_in_time, spikes
 from deepbsde.rollouts.populations import Spreading, population_work, spread
 from deepbsde.rollouts.search import Scouted
 from deepbsde.rollouts.single import Limit, Outcomes, roll_out
@@ -147,13 +148,26 @@ def outlying_chance(
 
 
 def _searched(question: Question) -> Scouted:
-    """The search, made thorough if it has met outlying costs that may matter.
+    """The search, made thorough if it has met outlying costs that may matter, or knows of some.
 
     The weights of a small population are right in the mean, but usually far too low.
     """
     ended = (found := question.searched()).ended
     may_matter = len(ended) and outlying_chance(question, ended.cost, ended.weight, _UNDERRATED)
+    early = costs_in_time(question.problem, question.pilot)
+    may_matter = may_matter or (len(early) and outlying_chance(question, early, 1 + 0 * early))
     return question.searched(is_thorough=True) if may_matter else found
+
+
+def _chance_of_a_spike(question: Question) -> float | None:
+    problem, pilot = question.problem, question.pilot
+    known, found = problem.compiled.get("spikes", (None, None))
+    if pilot.stopped < 0.5 or not (spread := _usual_costs(question).std()):
+        return None
+    if known is not pilot:
+        found = spikes(problem, pilot, _OUTLYING * spread)
+        problem.compiled["spikes"] = pilot, found
+    return outlying_chance(question, *found) if len(found[0]) else None
 
 
 class WeightedEnsemble(Strategy):
@@ -229,6 +243,11 @@ class WeightedEnsemble(Strategy):
 
     def reviewed(self, question: Question, candidate: Candidate) -> Candidate:
         estimator = candidate.tuned.estimator
+        if spike := _chance_of_a_spike(question):
+            cause = f"About one path in {1 / spike:.2g} ends on a narrow spike of the cost."
+            # A population has no better chance to land there than as many plain paths.
+            each = _WALKERS if isinstance(estimator, Populations) else 1
+            candidate = candidate.needing(VISITS / spike / each, cause)
         if not isinstance(estimator, SinglePaths) or (chance := self._outlying(question)) is None:
             return candidate
         cause = (

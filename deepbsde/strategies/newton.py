@@ -1,5 +1,6 @@
 """Any driver: one Newton step from the network, with its remainder in the interval."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
@@ -12,7 +13,7 @@ from deepbsde.errors import InputError
 from deepbsde.networks.model import Model
 from deepbsde.networks.targets import DriverTarget, Target
 from deepbsde.problems.problem import Problem
-from deepbsde.rollouts.newton import newton_refresh, newton_work, roll_newton
+from deepbsde.rollouts.newton import newton_refresh, newton_work, roll_newton, stepped_over
 from deepbsde.rollouts.remainder import REMAINDER_SHARE, Effort, Remainder, measure_remainder
 from deepbsde.rollouts.single import Limit, Outcomes, Refresh
 from deepbsde.statistics.estimator import Estimator
@@ -23,6 +24,10 @@ from deepbsde.strategies.strategy import Candidate, Question, Strategy, Wishes
 _NO_CONVERGENCE = (
     "Newton's method does not converge from this network, so the remainder has no bound. The "
     "solution may blow up, or there may be none."
+)
+_TOO_THIN = (
+    "The driver has a feature that is too brief or too thin for a segment. Write that part as a "
+    "discount or a running cost, which the steps resolve."
 )
 
 
@@ -126,4 +131,7 @@ class Newton(Strategy):
             effort=effort,
         )
         tuned = question.tuned(scheme, estimator, least_paths(question.rtol) // 4, 1e-4)
-        return [question.candidate(self, tuned, scheme, "the problem has a driver")]
+        found = question.candidate(self, tuned, scheme, "the problem has a driver")
+        if stepped_over(question.pilot, engine, model, refresh) > wanted:
+            found = found.needing(math.inf, _TOO_THIN)
+        return [found]

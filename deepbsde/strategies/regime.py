@@ -16,6 +16,8 @@ _RTOL, _RTOL_IF_SMALL, _SMALL = 1e-3, 5e-3, 0.15
 # An event is unseen below this share of the paths. A mean is long, and has a default accuracy of
 # its own, if paths that did not stop took this share of the pilot's steps.
 _UNSEEN, _LONG, _RTOL_IF_LONG = 0.005, 0.85, 1e-2
+# Paths wait if they last this many of the drift's times.
+_RELAXATIONS = 200.0
 
 
 def can_be_rare(problem: Problem, pilot: Pilot) -> bool:
@@ -54,9 +56,15 @@ def is_steady(problem: Problem, pilot: Pilot) -> bool:
     return is_mean and not problem.is_timed and not (pilot.stop == BLOWN_UP).any()
 
 
-def sees_the_cost(pilot: Pilot) -> bool:
-    """Whether most of the pilot's paths that did not stop ran up some of it."""
-    return bool((pilot.cost[pilot.stop < 0] != 0).mean() > 0.5)
+def sees_the_cost(problem: Problem, pilot: Pilot) -> bool:
+    """Whether a long wait's cost is what the pilot's paths ran up, with none waiting far out."""
+    return isinstance(problem.running_cost, Constant) and not pilot.has_dear_stop(problem)
+
+
+def hides_a_dear_stop(problem: Problem, pilot: Pilot) -> bool:
+    """Whether paths wait in a basin for so long that they might stray to a stop that is dear."""
+    is_waiting = pilot.scales.duration * pilot.scales.rate > _RELAXATIONS
+    return is_waiting and pilot.has_dear_stop(problem)
 
 
 def is_long(problem: Problem, pilot: Pilot) -> bool:

@@ -168,6 +168,16 @@ def tiny_target(menu: Menu) -> Sketch:
     return Sketch({X1: start, X2: 0.0}, math.log(start) / math.log(radius), stops=stops)
 
 
+def hidden_prize(menu: Menu) -> Sketch:
+    """A large cost at the horizon, on a narrow band or far out, beside an ordinary one."""
+    menu.one_of("hidden_prize")
+    low = uniform(menu.rng, -1.5, 1.5) if (is_narrow := pick(menu.rng, True, False)) else 4.5
+    high = low + (1e-4 if is_narrow else 10)
+    prize = rounded(0.5 / (chance := float(ndtr(high) - ndtr(low))))
+    cost = X1**2 + prize * sympy.Heaviside(X2 - low) * sympy.Heaviside(high - X2)
+    return Sketch({X1: 0.0, X2: 0.0}, 1 + prize * chance, horizon=1.0, horizon_cost=cost)
+
+
 def idle_coordinate(menu: Menu) -> Sketch:
     """An exit from an interval, beside a coordinate that never moves."""
     menu.one_of("idle_coordinate")

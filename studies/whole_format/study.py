@@ -45,6 +45,7 @@ _SHARES: dict[Callable[[Menu], Sketch | Draw], int] = {
     closed_forms.idle_coordinate: 1,
     closed_forms.brief_cost: 1,
     closed_forms.tiny_target: 1,
+    closed_forms.hidden_prize: 1,
     jumping.shrinking: 1,
     jumping.with_jumps: 2,
     jumping.with_a_driver: 1,

@@ -91,10 +91,13 @@ class SeveralBasins(Strategy):
         if regime.is_long(problem, pilot):
             markov = question.explored()
             is_one = markov is not None and markov.unsettled <= question.rtol / 3
-            if is_one and regime.sees_the_cost(pilot):
+            # A random start may fill several basins at once.
+            if is_one and problem.start is None and regime.sees_the_cost(problem, pilot):
                 return None
-        elif (lingering := question.searched().lingering) is None:
-            return None
+        elif not regime.hides_a_dear_stop(problem, pilot):
+            lingering = question.searched().lingering
+            if lingering is None:
+                return None
         question.say("mapping basins")
         mapped = map_basins(problem, pilot, experiment.simulation, experiment.seed, lingering)
         if mapped is None or not (mapped.chain.shares > _MATTERS * question.rtol).any():
@@ -149,6 +152,8 @@ class SeveralBasins(Strategy):
             if search.lingering is None or was_mapped or problem.functional.discount:
                 return candidate
             chance = search.lingering_chance
+        elif regime.hides_a_dear_stop(question.problem, question.pilot):
+            return candidate.needing(math.inf, "A stop that few paths reach has a very large cost.")
         else:
             # Its trial met none of the long waits, which are most of its work.
             tuned, slowing = candidate.tuned, mapped.chain.time / question.pilot.scales.duration
