@@ -1,4 +1,4 @@
-"""Evaluate a trained run, or a problem by plain Monte Carlo: the same as `deepbsde evaluate`."""
+"""Evaluate a trained run, or a problem without a network: the same as `deepbsde evaluate`."""
 
 import sys
 

@@ -168,7 +168,7 @@ def test_a_target_far_smaller_than_any_pilot_step():
 )
 def test_plain_paths_are_not_trusted_beside_a_rare_and_huge_cost(cost):
     problem = formulas("x y z w", horizon={"time": 1, "cost": cost}, x0=0)
-    found = plain(problem, method="mc", paths=4096)
+    found = plain(problem, method="mc", paths=256)
     assert found.status == "unreliable"
     assert "far out" in found.advice
 

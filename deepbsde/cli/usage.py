@@ -10,7 +10,7 @@ INFO_TOPICS = ("all", "config", "defaults", "defaults-tree", "plugins", "searchp
 
 COMMANDS = {
     "train": "Learn V and Z, then estimate the mean and the free energy.",
-    "evaluate": "Evaluate a trained run again, or a problem by plain Monte Carlo.",
+    "evaluate": "Evaluate a trained run again, or a problem without a network.",
     "calibrate": "Find the value of a parameter at which the answer meets a target.",
     "reproduce": "Run the paper's experiments.",
 }
@@ -45,7 +45,7 @@ _OWN_KEYS = {
   resume=DIR                go on with a run that was stopped""",
     "evaluate": f"""\
 {_RUN_KEYS}
-  run=DIR                   the trained run; without it, plain Monte Carlo
+  run=DIR                   the trained run; without it, no network is used
   resume=DIR                go on with an evaluation that was stopped""",
     "calibrate": """\
   calibrate.parameter=eps   the number to vary, from its value in the problem on; also as k[3]

@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from deepbsde.errors import InputError
 from deepbsde.networks.targets import Target
 from deepbsde.pilot.pilot import Pilot
@@ -58,6 +60,7 @@ class Ranking:
     others: list[Candidate]
 
 
+@np.errstate(all="ignore")
 def lesson(
     experiment: Experiment,
     pilot: Pilot,

@@ -54,7 +54,8 @@ def search(
         scheme = rough.scheme(problem, pilot.scales, LOOSEST)
         engine = rough.build(problem, scheme)
         spreading = Spreading.of(engine, pilot, key)
-        size = _WALKERS * (_THOROUGH if is_thorough else 1)
+        # Each coordinate needs its own walkers at the front.
+        size = _WALKERS * (_THOROUGH if is_thorough else max(len(spreading.widths), 1))
         fitted = rough.build(problem, scheme.within(spreading.lag))
         ended, left = _spread(fitted, key, spreading, size, risk)
         found = _released(engine, key, pilot, Scouted(spreading, ended), left)

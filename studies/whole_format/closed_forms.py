@@ -174,7 +174,7 @@ def hidden_prize(menu: Menu) -> Sketch:
     low = uniform(menu.rng, -1.5, 1.5) if (is_narrow := pick(menu.rng, True, False)) else 4.5
     high = low + (1e-4 if is_narrow else 10)
     prize = rounded(0.5 / (chance := float(ndtr(high) - ndtr(low))))
-    cost = X1**2 + prize * sympy.Heaviside(X2 - low) * sympy.Heaviside(high - X2)
+    cost = X1**2 + prize * notation.step(X2 - low) * notation.step(high - X2)
     return Sketch({X1: 0.0, X2: 0.0}, 1 + prize * chance, horizon=1.0, horizon_cost=cost)
 
 

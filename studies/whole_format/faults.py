@@ -3,19 +3,21 @@
     python -m studies faults
 
 Each fault meets those of the study's first 500 draws that have one of its kinds, until one of them
-is sound and wrong.
+is sound and wrong, crashes or hangs.
 """
 
 import argparse
+import signal
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 from unittest import mock
 
 from studies.random_draws import answering
+from studies.random_draws.trials import CRASH
 from studies.whole_format import study
 
-_DRAWS, _TRIES, _SECONDS = 500, 6, 4
+_DRAWS, _TRIES, _SECONDS, _HANG = 500, 6, 4, 60
 
 
 class Fault(NamedTuple):
@@ -70,19 +72,29 @@ def first_wrong(fault: Fault, seed: int) -> str | None:
     try:
         for _, (number, draw) in zip(range(_TRIES), meets, strict=False):
             brief = replace(draw, question=replace(draw.question, seconds=_SECONDS))
-            if (trial := answering.attempt(brief, number)).misleads:
+            signal.alarm(_HANG)
+            trial = answering.attempt(brief, number)
+            signal.alarm(0)
+            if trial.misleads or trial.status == CRASH:
                 return f"draw {number}: {trial}"
     finally:
         mock.patch.stopall()
     return None
 
 
+def _hung(*_: object) -> None:
+    raise TimeoutError(f"no answer in {_HANG} s")
+
+
 def main() -> None:
+    signal.signal(signal.SIGALRM, _hung)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
-    seed, found = parser.parse_args().seed, 0
-    for name, fault in FAULTS.items():
-        wrong = first_wrong(fault, seed)
+    parser.add_argument("--first", type=int, default=0, help="skip so many faults")
+    given, found = parser.parse_args(), 0
+    chosen = list(FAULTS.items())[given.first :]
+    for name, fault in chosen:
+        wrong = first_wrong(fault, given.seed)
         found += wrong is not None
         print(f"{name}: {wrong or 'not found'}", flush=True)
-    print(f"Found {found} of {len(FAULTS)}.")
+    print(f"Found {found} of {len(chosen)}.")
