@@ -53,3 +53,9 @@ def sparse_solution(cells: int, axes: int) -> float:
 def slopes_reading(terms: int) -> float:
     """The slopes of a drift at one state, which have so many terms in all."""
     return 8e-7 + 1e-8 * terms
+
+
+def adjoint_segment(dim: int, is_linear: bool, batch: int) -> float:
+    """Keeping one segment and going back over it, in a `batch` of paths of unequal lengths."""
+    calls = 6 * CALL * (0.1 if is_linear else 2) / max(batch, 1)
+    return calls + guided_segment(dim, True) * (1 if is_linear else 2)

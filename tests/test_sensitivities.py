@@ -9,7 +9,9 @@ from known_answers import formulas, interval, pays
 
 import deepbsde
 from deepbsde import Evaluation, InputError, Result, without_training
+from deepbsde.pilot.pilot import run_pilot
 from deepbsde.problems.parameters import chosen
+from deepbsde.sensitivities.adjoints import has_adjoint
 
 # With no push the mean is (size² − x0²) / σ², and its slope in the push is −(2/3) x0 times that.
 FILE = """
@@ -73,6 +75,50 @@ def test_a_list_in_the_drift_comes_from_one_set_of_paths_if_differences_are_dear
     assert {(each.method, each.paths) for each in found} == {("score", found[0].paths)}
     for each, truth in zip(found, (mean(k + 1e-5) - mean(k - 1e-5)) / 2e-5, strict=True):
         assert_holds(each, truth, 0.03)
+
+
+# y is idle but for the skewed noise, and the costs at the stops vary along them with the mean 0.
+SPRING = """
+variables: [x, y, z]
+parameters: {k: [1, 0.7, 0.3, 0.8]}
+drift: {x: "-k[1]*x - k[2]*x^3 + k[3]", y: -y, z: -z + y}
+sigma: [[0.6, 0.8, 0], [0, 0, 1], [0.5, 0, 0.5]]
+running_cost: 1 + k[4]*x^2
+stop: [{where: x <= -1, cost: x^2 + y}, {where: x >= 1.2, cost: 2*x - 3*y}]
+x0: [0.2, 0, 0]
+"""
+
+
+def spring_mean(k):
+    x, h = np.linspace(-1, 1.2, 441, retstep=True)
+    drift, rates = -k[0] * x - k[1] * x**3 + k[2], 1 + k[3] * x**2
+    up, down = (1 / h + drift) / (2 * h), (1 / h - drift) / (2 * h)
+    matrix = np.diag(up + down) - np.diag(up[:-1], 1) - np.diag(down[1:], -1)
+    matrix[[0, -1]], rates[[0, -1]] = np.eye(len(x))[[0, -1]], (1, 2.4)
+    return np.linalg.solve(matrix, rates)[240]
+
+
+def test_a_backward_pass_gives_a_whole_list_and_sees_the_stop_move(tmp_path, monkeypatch):
+    monkeypatch.setattr("deepbsde.planning.derivatives._UNSEEN_PARTINGS", math.inf)
+    k, found = np.array([1, 0.7, 0.3, 0.8]), slopes(from_text(tmp_path, SPRING), ["k"])
+    for each, nudge in zip(found.sensitivities["k"], 1e-4 * np.eye(4), strict=True):
+        assert each.method == "adjoint"
+        assert_holds(each, (spring_mean(k + nudge) - spring_mean(k - nudge)) / 2e-4, 0.15)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        ("-k[1]*x - k[2]*x^3", "3*k[1]*x - 5*k[2]*x^3"),
+        ("2*x - 3*y", "(y > 0)"),
+        ("x >= 1.2", "x >= 1.2 and y > 0"),
+        ("[0.5, 0, 0.5]", "[0, 0, 0]"),
+    ],
+    ids=["paths part", "the cost jumps", "the stop has an edge", "a direction has no noise"],
+)
+def test_there_is_no_backward_pass_where_it_could_miss_a_part(tmp_path, change):
+    problem = from_text(tmp_path, SPRING.replace(*change))
+    assert not has_adjoint(problem, run_pilot(problem, deepbsde.Simulation(), 0))
 
 
 def test_a_python_problem_names_its_parameters():

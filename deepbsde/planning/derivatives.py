@@ -16,9 +16,12 @@ from deepbsde.problems.parameters import Parameter
 from deepbsde.problems.problem import Problem
 from deepbsde.results import Estimate
 from deepbsde.rollouts.single import Limit, Refresh
+from deepbsde.sensitivities.adjoints import Adjoint, has_adjoint
 from deepbsde.sensitivities.derivative import Derivative
 from deepbsde.sensitivities.differences import Difference, Line
-from deepbsde.sensitivities.scores import Score, ScoreTally, Slopes
+from deepbsde.sensitivities.lists import AllEntries, ListTally
+from deepbsde.sensitivities.scores import Score
+from deepbsde.sensitivities.slopes import Slopes
 from deepbsde.statistics.blocks import Clock, simulate
 from deepbsde.statistics.sequential import Sampler
 from deepbsde.statistics.tuning import Tuned, tune
@@ -37,12 +40,16 @@ _STEEPEST = 2.5, 12.0
 _COARSE_STEP, _CUTS = 4.0, 5
 # Seconds of modelled work from which a difference is also tuned with a control variate.
 _WORTH_A_RIVAL = 2.0
+# Seconds of modelled work from which differences are compared with other ways.
+_WORTH_ANOTHER_WAY = 4.0
 # A list with this many entries is worth the score's higher variance.
 _MANY_ENTRIES = 3
 # A trial of differences rarely sees two sides part, and so underrates their work about this much.
 _UNSEEN_PARTINGS = 8.0
 # A segment of the score lasts this share of the drift's fastest time, at an accuracy of 1%.
 _SCORE_SEGMENT = 0.25
+# The same for the adjoint, and how often its paths start again: plain, and with a control variate.
+_ADJOINT_SEGMENT, _COPIES = 1.0, (32, 4)
 
 
 class Derivatives:
@@ -65,8 +72,8 @@ class Derivatives:
             if self.answer.status not in ("ok", "budget"):
                 found[parameter.name] = self._without_answer(parameter)
             else:
-                scored = self._by_score(parameter, left)
-                found[parameter.name] = scored or self._by_differences(parameter, left)
+                at_once = self._at_once(parameter, left)
+                found[parameter.name] = at_once or self._by_differences(parameter, left)
         return found
 
     def _name(self, parameter: Parameter, entry: int) -> str:
@@ -94,44 +101,82 @@ class Derivatives:
         affordable = self.question.patience / 40 / self.winner.tuned.path_work
         return int(np.clip(affordable, 32, max(least // 4, 32)))
 
-    def _by_score(self, parameter: Parameter, seconds: float) -> list[Estimate] | None:
-        question, inner, count = self.question, [self.inner, *self.guided][-1], parameter.value.size
-        if count < _MANY_ENTRIES or not isinstance(inner, Mean):
-            return None
-        least = self.winner.tuned.least_paths
-        by_one = self._tuned(self._difference(parameter, 0, least)[0], least // 4).total_work
-        if (by_differences := count * by_one * _UNSEEN_PARTINGS) < seconds / 2:
+    def _at_once(self, parameter: Parameter, seconds: float) -> list[Estimate] | None:
+        """All entries from one set of paths, if that is less work than their differences."""
+        question, count = self.question, parameter.value.size
+        if not isinstance(self.inner, Mean):
             return None
         states = question.pilot.draw(question.pilot.elapsed, 64, np.random.default_rng(0))
         if (slopes := Slopes.of(question.problem, parameter, states)) is None:
             return None
-        scheme, rate = self.winner.scheme, question.pilot.scales.rate
-        refresh = Refresh.uncontrolled(question.pilot, question.engine(scheme))
-        duration = min(refresh.duration, _SCORE_SEGMENT / rate if rate else math.inf)
-        refresh = Refresh(duration, refresh.steps).scaled(min(self.rtol / 1e-2, 2.0) ** 0.5)
-        if scheme.is_adaptive and not question.engine(scheme).parts.cuts:
-            scheme = scheme.within(refresh.duration)
-        value = self.answer.value or 0.0
-        estimator = Score(
-            f"d {question.quantity} / d {parameter.name}",
-            "score",
-            of=inner,
-            scheme=scheme,
-            unit=abs(value) / (abs(parameter.value).max() or 1.0) / count,
-            slopes=slopes,
-            guide=None if isinstance(inner.guide, GivenZ) else inner.guide,
-            refresh=refresh,
-            baseline=value,
-        )
-        if (tuned := self._tuned(estimator, least)).total_work > by_differences:
+        if not (ways := self._adjoints(parameter, slopes) or self._scores(parameter, slopes)):
             return None
+        least = self.winner.tuned.least_paths
+        by_one = self._tuned(self._difference(parameter, 0, least)[0], least // 4).total_work
+        if (by_differences := count * by_one * _UNSEEN_PARTINGS) < _WORTH_ANOTHER_WAY:
+            return None
+        tuned = min((self._tuned(way, least) for way in ways), key=lambda each: each.total_work)
+        return (
+            None if tuned.total_work > by_differences else self._listed(parameter, tuned, seconds)
+        )
+
+    def _shared(self, parameter: Parameter, slopes: Slopes, segment: float) -> dict[str, Any]:
+        """The fields of `AllEntries`, whose segments last this share of the quickest time."""
+        question, scheme = self.question, self.winner.scheme
+        rate, engine = question.pilot.scales.rate, question.engine(scheme)
+        refresh = Refresh.uncontrolled(question.pilot, engine)
+        duration = min(refresh.duration, segment / rate if rate else math.inf)
+        refresh = Refresh(duration, refresh.steps).scaled(min(self.rtol / 1e-2, 2.0) ** 0.5)
+        if scheme.is_adaptive and not engine.parts.cuts:
+            scheme = scheme.within(refresh.duration)
+        size = (abs(parameter.value).max() or 1.0) * parameter.value.size
+        return {
+            "quantity": f"d {question.quantity} / d {parameter.name}",
+            "scheme": scheme,
+            "unit": abs(self.answer.value or 0.0) / size,
+            "slopes": slopes,
+            "refresh": refresh,
+        }
+
+    def _scores(self, parameter: Parameter, slopes: Slopes) -> list[AllEntries]:
+        if parameter.value.size < _MANY_ENTRIES:
+            return []
+        inner = [self.inner, *self.guided][-1]
+        assert isinstance(inner, Mean)
+        guide = None if isinstance(inner.guide, GivenZ) else inner.guide
+        shared, value = self._shared(parameter, slopes, _SCORE_SEGMENT), self.answer.value or 0.0
+        return [Score(method="score", of=inner, guide=guide, baseline=value, **shared)]
+
+    def _adjoints(self, parameter: Parameter, slopes: Slopes) -> list[AllEntries]:
+        question, pilot = self.question, self.question.pilot
+        if not (self.winner.scheme.is_adaptive and has_adjoint(question.problem, pilot)):
+            return []
+        shared = self._shared(parameter, slopes, _ADJOINT_SEGMENT)
+        engine, refresh = question.engine(shared["scheme"]), shared["refresh"]
+        # Steps that follow the coefficients are as long as the adjoint's may be.
+        if not engine.parts.cuts:
+            refresh = shared["refresh"] = Refresh(refresh.duration, 1)
+        length = np.maximum(pilot.elapsed / refresh.duration, pilot.steps / refresh.steps).sum()
+        shared["length"] = float(length) / len(pilot.stop)
+        shared["quickest"] = 1 / pilot.scales.rate if pilot.scales.rate else math.inf
+        guided = [each for each in (self.inner, *self.guided) if getattr(each, "guide", None)]
+        found = [
+            Adjoint(method="adjoint", of=inner, copies=copies, **shared)
+            for inner, copies in zip([Mean("mean", "mc"), *guided], _COPIES, strict=False)
+        ]
+        return [each for each in found if each.fits_memory(engine)]
+
+    def _listed(self, parameter: Parameter, tuned: Tuned, seconds: float) -> list[Estimate]:
+        question, estimator, count = self.question, tuned.estimator, parameter.value.size
+        assert isinstance(estimator, AllEntries)
+        scheme = estimator.scheme
         request = self._request(seconds)
         sampler = Sampler(request, tuned, scheme, question.experiment.progress)
         # Each entry may add paths, which the others then get too. The noisiest goes first.
-        first, found = getattr(tuned.estimator, "entry", 0), {}
+        first, found = estimator.entry, {}
         for entry in [first, first, *range(count), *range(count)]:
             tally = sampler.tally(sampler.rung)
-            assert isinstance(tally, ScoreTally)
+            assert isinstance(tally, ListTally)
             largest = max((_sure(m.mean, m.stderr) for m in tally.entries if m.count), default=0.0)
             turned = replace(estimator, entry=entry, largest=largest)
             # The first round only finds the largest entry.

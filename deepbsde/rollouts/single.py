@@ -190,14 +190,21 @@ def roll_out(
     spot_check: bool = False,
     keep_ends: bool = False,
     observer: Callable[[Segment], None] | None = None,
+    takes_rounds: bool = False,
     boost: Boost | None = None,
+    starts: Paths | None = None,
 ) -> Outcomes:
-    """Run the paths `numbers` from x0 to their ends, in memory that does not grow with length."""
+    """Run the paths `numbers` to their ends, in memory that does not grow with their length.
+
+    They begin at x0, or as the `starts` with those numbers. The `observer` sees every segment: one
+    of each path at a time, unless it `takes_rounds` of several.
+    """
     problem, limit = engine.problem, limit or Limit()
     rows = int(np.clip(200_000 // problem.dim, 256, 4096))
     risk = guide.risk if guide and controlled else 0.0
     # Without control a path takes several segments in a call, and is handed over less often.
-    is_free = refresh is not None and not risk and observer is None and engine.takes_rounds
+    one_by_one = observer is not None and not takes_rounds
+    is_free = refresh is not None and not risk and not one_by_one and engine.takes_rounds
     slots = max(rows // _ROUNDS, 4 * engine.width) if is_free else rows
     sums = _Sums(engine, key, numbers, guide, risk, rows, problem.dim * keep_ends)
     # Under control a small Λ is made up for by the weight.
@@ -212,13 +219,12 @@ def roll_out(
     alive, waiting, spent = begin(problem, key, range(0)), numbers, 0.0
     while (len(alive) or waiting) and not limit.is_reached(spent):
         if waiting and len(alive) <= slots * 7 // 8:
-            new, waiting = (
-                begin(problem, key, waiting[: slots - len(alive)]),
-                waiting[slots - len(alive) :],
-            )
+            turn, waiting = waiting[: slots - len(alive)], waiting[slots - len(alive) :]
+            rank = turn.start - numbers.start
+            new = begin(problem, key, turn) if starts is None else starts[rank : rank + len(turn)]
             if boost is not None:
                 new, sums.outcomes.log_weight[new.number - numbers.start] = boost.starts(key, new)
-            if isinstance(guide, Model) and problem.start is not None:
+            if isinstance(guide, Model) and problem.start is not None and starts is None:
                 sums.add_start_term(guide, problem, key, new)
             alive = Paths.join([alive, new])
         reading = None
@@ -233,7 +239,7 @@ def roll_out(
         else:
             # The last few paths would each pay for a call of their own at every segment.
             done = sums.outcomes.segments[alive.number - numbers.start].max()
-            rounds = 1 if observer else int(min(rows // len(alive), limit.most_segments - done))
+            rounds = 1 if one_by_one else int(min(rows // len(alive), limit.most_segments - done))
             segment = engine.advance(
                 alive,
                 key,

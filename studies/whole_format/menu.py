@@ -22,7 +22,14 @@ KINDS = {
         *("deep_trap", "far_minimum", "many_walls", "potential_jump", "ito_jump"),
         *("stratonovich_jump", "diffusivity_jump", "slit", "point_stop", "instant", "window"),
         *("silent_start", "singular_cost", "certain_cost"),
-        *("endless_wait", "dying_noise", "idle_coordinate", "brief_cost", "tiny_target", "hidden_prize"),
+        *(
+            "endless_wait",
+            "dying_noise",
+            "idle_coordinate",
+            "brief_cost",
+            "tiny_target",
+            "hidden_prize",
+        ),
     ),
     "forms": ("units", "rotation", "stretch", "spelling", "python", "trained"),
 }
