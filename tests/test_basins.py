@@ -7,6 +7,8 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.special import erfi
 
 from deepbsde import Evaluation, without_training
+from deepbsde.exploration.basins import dead_ends
+from deepbsde.exploration.weighted_ensemble import STOPPED
 from deepbsde.problems.formulas import problem_from_mapping
 
 pytestmark = pytest.mark.slow
@@ -60,3 +62,12 @@ def test_a_rare_exit_with_a_huge_cost_counts():
     chance = 1 / (1 + erfi(6.5 / 2**0.5) / erfi(4.5 / 2**0.5))
     wait = mean_time(lambda x: x**2 / 2, 1, -6.5, 0, 4.5)
     assert_right(without_training(problem).estimate_mean(0.1), wait + 1e9 * chance, 0.11)
+
+
+def test_a_cell_with_few_moves_and_no_way_out_is_no_basin():
+    # 1 is a well that leaks to a stop, and 2 one that no walker has left. 3 leads only to 4 and 5,
+    # which lie on the fringe: their walkers stayed, or went to a cell that was dropped.
+    moves = [(1, 1, 5e3), (1, STOPPED, 1), (1, 2, 1), (2, 2, 5e3), (1, 3, 2), (3, 4, 12)]
+    moves += [(4, 5, 9), (5, 4, 9), (5, 6, 3)]
+    first, last, counts = map(np.array, zip(*moves, strict=True))
+    assert dead_ends(first, last, counts).tolist() == [3, 4, 5]

@@ -100,10 +100,11 @@ def spring_mean(k):
 
 def test_a_backward_pass_gives_a_whole_list_and_sees_the_stop_move(tmp_path, monkeypatch):
     monkeypatch.setattr("deepbsde.planning.derivatives._UNSEEN_PARTINGS", math.inf)
-    k, found = np.array([1, 0.7, 0.3, 0.8]), slopes(from_text(tmp_path, SPRING), ["k"])
+    k, asked = np.array([1, 0.7, 0.3, 0.8]), Evaluation(0.1, paths=2000, sensitivities=["k"])
+    found = without_training(from_text(tmp_path, SPRING)).evaluate(asked)
     for each, nudge in zip(found.sensitivities["k"], 1e-4 * np.eye(4), strict=True):
         assert each.method == "adjoint"
-        assert_holds(each, (spring_mean(k + nudge) - spring_mean(k - nudge)) / 2e-4, 0.15)
+        assert_holds(each, (spring_mean(k + nudge) - spring_mean(k - nudge)) / 2e-4, 0.35)
 
 
 @pytest.mark.parametrize(

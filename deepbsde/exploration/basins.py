@@ -33,6 +33,8 @@ _STEADY, _AGREEING = 3, 1.6
 _GROWTH, _GROWTH_IF_SOFT = 1.03, 1.2
 # Each move admits cells that are this much less likely than the last one did.
 _DEEPER = 0.75
+# A set of cells with no way out is taken for a basin once so many moves have been made in it.
+_FEW_MOVES = 1000
 _FRESH, _KEPT_STATES = 64, 600
 
 
@@ -89,6 +91,29 @@ def _bins_at(states: Paths, engine: Engine, pilot: Pilot, bins: Bins, seed: int)
     scales = replace(pilot.scales, duration=float(states.time.max()))
     key = stream_key(seed, Stream.EXPLORATION)
     return Bins.of(engine, replace(lingering, scales=scales), key, bins.coordinates)
+
+
+def dead_ends(first: np.ndarray, last: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The cells that seem to hold a path for ever, but only because few moves were made there.
+
+    Walkers went `counts` times from the cells `first` to the cells `last`.
+    """
+    import scipy.sparse  # It is slow to import, and most problems need no chain.
+
+    cells, sources = np.unique(first, return_inverse=True)
+    n, (targets, is_known) = len(cells), find(cells, last)
+    links = scipy.sparse.csr_array(
+        (counts[is_known], (sources[is_known], targets[is_known])), (n, n)
+    )
+    count, group = scipy.sparse.csgraph.connected_components(links, connection="strong")
+    own, other = group[sources], group[targets]
+    is_thin, is_dead = np.bincount(own, counts, count) < _FEW_MOVES, np.zeros(count, bool)
+    while True:
+        leaves = (last == STOPPED) | (is_known & (own != other) & ~is_dead[other])
+        found = is_thin & (np.bincount(own, leaves, count) == 0)
+        if (found == is_dead).all():
+            return cells[is_dead[group]] if not is_dead.all() else cells[:0]
+        is_dead = found
 
 
 class _Mapper:
@@ -176,6 +201,10 @@ class _Mapper:
         sums = np.hstack([each * age for (_, each), age in zip(self.records, ages, strict=True)])
         counts, spent, lengths = (np.bincount(which, each) for each in sums)
         first, last = pairs >> SHIFT, pairs & (2 * STOPPED - 1)
+        kept = ~np.isin(first, dead_ends(first, last, counts))
+        first, last, counts, spent, lengths = (
+            a[kept] for a in (first, last, counts, spent, lengths)
+        )
         cells, sources = np.unique(first, return_inverse=True)
         n, (targets, is_known), stopped = len(cells), find(cells, last), last == STOPPED
         # A move to a cell from which no walker went on says nothing, and is left out.

@@ -157,12 +157,12 @@ class Derivatives:
         if not engine.parts.cuts:
             refresh = shared["refresh"] = Refresh(refresh.duration, 1)
         length = np.maximum(pilot.elapsed / refresh.duration, pilot.steps / refresh.steps).sum()
-        shared["length"] = float(length) / len(pilot.stop)
+        shared |= {"method": "adjoint", "length": float(length) / len(pilot.stop)}
         shared["quickest"] = 1 / pilot.scales.rate if pilot.scales.rate else math.inf
-        guided = [each for each in (self.inner, *self.guided) if getattr(each, "guide", None)]
+        guided = [e for e in (self.inner, *self.guided) if isinstance(e, Mean) and e.guide]
         found = [
-            Adjoint(method="adjoint", of=inner, copies=copies, **shared)
-            for inner, copies in zip([Mean("mean", "mc"), *guided], _COPIES, strict=False)
+            Adjoint(of=e, guide=e.guide, guide_refresh=e.refresh, copies=copies, **shared)
+            for e, copies in zip([Mean("mean", "mc"), *guided], _COPIES, strict=False)
         ]
         return [each for each in found if each.fits_memory(engine)]
 

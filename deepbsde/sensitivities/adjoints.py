@@ -20,6 +20,7 @@ from deepbsde import costs
 from deepbsde.engines.engine import Engine
 from deepbsde.integrators.segments import RUNNING, Paths, Segment
 from deepbsde.lanes.matrices import times
+from deepbsde.networks.model import Guide
 from deepbsde.pilot.pilot import Pilot
 from deepbsde.problems.functions import (
     Constant,
@@ -30,11 +31,10 @@ from deepbsde.problems.functions import (
 )
 from deepbsde.problems.problem import Problem
 from deepbsde.problems.regions import Region
-from deepbsde.rollouts.single import Limit, Outcomes, roll_out
+from deepbsde.rollouts.single import Limit, Outcomes, Refresh, roll_out
 from deepbsde.sensitivities.lists import AllEntries, Listed
 from deepbsde.sensitivities.slopes import may_jump
 from deepbsde.statistics.estimator import even_blocks
-from deepbsde.strategies.plain import Mean
 
 # The coordinates that one thread keeps for a backward pass, and the fewest paths worth a pass.
 _KEPT, _LEAST_BATCH = 6e6, 32
@@ -98,12 +98,13 @@ def _adjoint_rate(
 
 @dataclass(frozen=True, kw_only=True)
 class Adjoint(AllEntries):
-    """Each path starts again in so many `copies`, which use the control variate of `of`.
+    """Each path starts again in so many `copies`, with the control variate of `guide`.
 
     A path has about `length` segments, and none of the drift's times is shorter than `quickest`.
     """
 
-    of: Mean
+    guide: Guide | None
+    guide_refresh: Refresh | None
     copies: int
     length: float
     quickest: float
@@ -181,8 +182,8 @@ class Adjoint(AllEntries):
                 engine,
                 key,
                 range(n * copies),
-                self.of.guide,
-                self.of.refresh,
+                self.guide,
+                self.guide_refresh,
                 limit=limit,
                 starts=starts,
             )

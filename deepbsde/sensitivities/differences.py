@@ -17,7 +17,7 @@ from deepbsde.engines.engine import Engine
 from deepbsde.engines.simulation import Simulation
 from deepbsde.errors import InputError
 from deepbsde.integrators.scheme import Scheme
-from deepbsde.problems.parameters import Parameter
+from deepbsde.problems.parameters import Parameter, differences
 from deepbsde.problems.problem import Problem
 from deepbsde.rollouts.single import Limit, Outcomes
 from deepbsde.sensitivities.derivative import Derivative, DerivativeTally
@@ -54,6 +54,10 @@ class Line:
         if offset not in self.known:
             self.known[offset] = self.parameter.moved(self.entry, self.value_at(offset))
         return self.known[offset]
+
+    def is_idle(self, offset: float) -> bool:
+        """Whether the problem there is known to be the very same."""
+        return differences(self.at(0.0), self.at(offset)) == set()
 
     def allows(self, offset: float) -> bool:
         """Whether there is such a problem, in which paths still start inside."""
@@ -217,6 +221,9 @@ class DifferenceTally(DerivativeTally):
     @property
     def cut_off(self) -> tuple[float, float]:
         seen, unseen = abs(self.slopes) @ np.array([side.cut_off for side in self.sides])
-        if self.samples.carriers < _FEW_CARRIERS:
+        line, step = self.estimator.line, self.estimator.step * (self.estimator.direction or 1)
+        if self.samples.carriers < _FEW_CARRIERS and (
+            self.samples.variance or not line.is_idle(step)
+        ):
             unseen += UNSEEN * self.widest / self.count
         return float(seen), float(unseen)
