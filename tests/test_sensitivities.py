@@ -103,8 +103,9 @@ def test_a_backward_pass_gives_a_whole_list_and_sees_the_stop_move(tmp_path, mon
     k, asked = np.array([1, 0.7, 0.3, 0.8]), Evaluation(0.1, paths=2000, sensitivities=["k"])
     found = without_training(from_text(tmp_path, SPRING)).evaluate(asked)
     for each, nudge in zip(found.sensitivities["k"], 1e-4 * np.eye(4), strict=True):
-        assert each.method == "adjoint"
-        assert_holds(each, (spring_mean(k + nudge) - spring_mean(k - nudge)) / 2e-4, 0.35)
+        truth = (spring_mean(k + nudge) - spring_mean(k - nudge)) / 2e-4
+        assert each.method == "adjoint" and each.ci95[0] < truth < each.ci95[1]
+        assert abs(each.value - truth) < 4 * each.stderr < 0.8
 
 
 @pytest.mark.parametrize(
