@@ -9,7 +9,7 @@ STUDIES = {
     "cases": ("cases", "the problems in cases/, against their known values"),
     "rough": ("rough.study", "random thin barriers, pits, kinks and walls"),
     "format": ("whole_format.study", "random problems from the whole format"),
-    "faults": ("whole_format.faults", "whether that study finds faults that are put back"),
+    "faults": ("whole_format.faults", "whether that study finds the faults of an earlier release"),
     "invented": ("invented.study", "problems of kinds that no random study draws"),
     "drivers": ("drivers", "random semilinear equations"),
     "jumps": ("jumps", "random chains, jump diffusions and regimes"),

@@ -26,9 +26,8 @@ from deepbsde.cli import signals
 from deepbsde.cli.config import schema
 from deepbsde.cli.config.checked_job import check_job
 from deepbsde.cli.config.job import Job, make_job, settings_of
-from deepbsde.cli.config.overrides import key_of, quoted, suggestion, translate
+from deepbsde.cli.config.overrides import key_of, suggestion, translate
 from deepbsde.cli.parallel import process_group
-from deepbsde.cli.parallel.sweep import run_sweep
 from deepbsde.cli.parallel.worker_rank import run_worker
 from deepbsde.cli.runs import calibrating, folders, stages
 from deepbsde.cli.usage import CONF, CONFIG
@@ -68,6 +67,8 @@ def launch(command: str, program: str, options: argparse.Namespace, began: float
             raise InputError(
                 "A sweep cannot run under torchrun: each of its jobs starts its own ranks"
             )
+        from deepbsde.cli.parallel.sweep import run_sweep  # A single run need not load it.
+
         # Its jobs must hear of a Ctrl-C through it, and their summary is worth the wait.
         with signals.advising(None):
             return run_sweep(app, name, make, config, overrides)
@@ -138,10 +139,10 @@ def _run_once(
     # Checked before Hydra makes the folder, so that a mistake leaves nothing behind.
     checked = check_job(job)
     folders.create(job.folder)
-    pinned = [f"hydra.run.dir={quoted(job.folder)}"]
+    config.hydra.run.dir = str(job.folder)
     is_trained = (job.folder / folders.SETTINGS).exists()
     if job.folder == resumed or (is_trained and (checked.job.source or job.command == "evaluate")):
-        pinned.append("hydra.output_subdir=null")
+        config.hydra.output_subdir = None
     failures: list[Exception] = []
 
     def task(_: DictConfig) -> None:
@@ -151,7 +152,9 @@ def _run_once(
             # Raised through Hydra, it would get a second message of Hydra's own.
             failures.append(error)
 
-    app.run(name, task, [*overrides, *pinned])
+    # Hydra would compose it all again, which takes as long as a short estimate.
+    app.config_loader.load_configuration = lambda **_: config
+    app.run(name, task, overrides)
     if failures:
         raise failures[0]
 

@@ -4,7 +4,7 @@ import contextlib
 import multiprocessing
 import signal
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from multiprocessing.connection import Connection, wait
 
 from studies.random_draws.draw import Draw
@@ -68,7 +68,9 @@ class _Task:
         return Trial(self.draw, HUNG, seconds)
 
 
-def solved(draw: Drawer, numbers: Iterable[int], jobs: int) -> Iterator[tuple[int, Trial]]:
+def solved(
+    draw: Drawer, numbers: Iterable[int], jobs: int
+) -> Generator[tuple[int, Trial], None, None]:
     """Each number with its trial, as soon as that ends. The number is also the paths' seed."""
     waiting, idle, tasks = list(numbers)[::-1], list[_Worker](), list[_Task]()
     try:
