@@ -267,9 +267,9 @@ annihilation:
   truth: sum(1/n/(n - 1) for n in range(2, 2001, 2))
   ask: {rtol: 0.01}
 proofreading:
-  variables: [k, off]
-  jumps: [{rate: 1, by: {k: 1}}, {rate: 9, to: {off: 1}}]
-  stop: [{where: k >= 9, cost: 1}, {where: off == 1}]
+  variables: [k, gone]
+  jumps: [{rate: 1, by: {k: 1}}, {rate: 9, to: {gone: 1}}]
+  stop: [{where: k >= 9, cost: 1}, {where: gone == 1}]
   x0: 0
   truth: 1.0e-9
   ask: {rtol: 0.05}
