@@ -5,6 +5,7 @@ that a path spends in its basin before it stops: the paper's object, with a cloc
 on the way out. A well on that way then counts in full, however long paths rest in it.
 """
 
+import functools
 import math
 from dataclasses import dataclass, replace
 
@@ -22,6 +23,9 @@ from deepbsde.pilot.pilot import Pilot
 from deepbsde.problems.problem import Problem
 
 _ATTEMPTS = 3
+# Cells are too wide if log ψ rises across one by more than this, and than this share of the
+# barrier. The steep part of the way is this quantile of the states on it.
+_LARGEST_RISE, _LARGEST_SHARE, _STEEP = 2.0, 0.3, 0.97
 # α times the relaxation time, and the share of the settled paths that the basin holds.
 _ALPHA, _BASIN = 0.4, 0.9
 # A mean is long if it is this many relaxation times. In many dimensions fewer will do, because a
@@ -67,6 +71,26 @@ class MarkovModel:
     def is_worth_steering(self) -> bool:
         """Whether a control repays its training. It is quickly fitted to a complete model."""
         return self.is_complete or (self.barrier > _HIGH_BARRIER and self.unsettled < 1)
+
+    @functools.cached_property
+    def _steepness(self) -> float:
+        """How far log ψ rises across a cell, on the steep part of the way."""
+        rows = find(self.cells, self.bins.locate(self.states)[1])[0]
+        sizes = np.linalg.norm(self.slopes[rows], axis=1)
+        return float(np.quantile(sizes, _STEEP, weights=self.relevance, method="inverted_cdf"))
+
+    @property
+    def is_resolved(self) -> bool:
+        """Whether the climb is spread over several cells."""
+        if self.barrier > _LARGEST_RISE * len(self.cells):
+            return False
+        most = max(_LARGEST_RISE, _LARGEST_SHARE * self.barrier)
+        return not (self.is_complete and self.mean > 0 and self._steepness > most)
+
+    @property
+    def turning_time(self) -> float:
+        """About 1 / |u|² for the control of ψ, where that is strong."""
+        return self.bins.lag / max(self._steepness, 1.0) ** 2
 
     @property
     def alpha(self) -> float:
@@ -117,8 +141,8 @@ def explore(
         fitted = scheme.within(bins.lag)
         key = stream_key(seed, Stream.EXPLORATION, attempt)
         found = survey(rough.build(problem, fitted), pilot, bins, key)
-        if found is not None:
-            markov = _solved(bins, found)
+        markov = (found and _solved(bins, found)) or markov
+        if found and markov and markov.bins is bins and markov.is_resolved:
             break
         bins = bins.finer()
     problem.compiled["markov", by_level] = pilot, markov

@@ -10,7 +10,7 @@ from torch import Tensor
 from deepbsde.graphs.enclosures import enclose
 from deepbsde.graphs.tensors import Program
 from deepbsde.pilot.pilot import Pilot
-from deepbsde.problems.functions import Formula, is_timed, node_of
+from deepbsde.problems.functions import Formula, is_timed
 from deepbsde.problems.problem import Problem
 
 _CHORDS, _HALVINGS, _MOST_PIECES = 64, 40, 512
@@ -22,7 +22,7 @@ def spikes(problem: Problem, pilot: Pilot, height: float) -> tuple[np.ndarray, n
     """Costs that stand out by `height` from both ends of their chord, and their rough chances."""
     rng, found = np.random.default_rng(0), [np.zeros((2, 0))]
     for stop, cost in enumerate(problem.costs):
-        node, share = node_of(cost, problem.dim), float(np.mean(pilot.stop == stop))
+        node, share = problem.graph_of(cost), float(np.mean(pilot.stop == stop))
         if node is None or node.degree < np.inf or not share:
             continue
         states = pilot.draw(pilot.elapsed, 2 * _CHORDS, rng)

@@ -60,18 +60,31 @@ def estimate(
         (first, *others), clock = questions_for(experiment, quantities, evaluation), Clock()
         seconds = first.share * len(quantities)
         ranking, findings = _answered(first, seconds / (1 + bool(others or parameters)), compare)
-        answers, spent = [Answered(ranking.plan, findings)], clock.elapsed()
+        answers, spent = [Answered(_as_it_went(ranking, findings), findings)], clock.elapsed()
         for question in others:
             # A side result must not hold up the answer.
             question.share = min(question.share, evaluation.max_seconds or _SIDE_SECONDS)
             ranked = _announced(question)
             left = min(seconds - spent, evaluation.max_seconds or max(_SIDE_SECONDS, spent / 2))
-            answers.append(Answered(ranked.plan, _run(question, ranked, left, compare)))
+            beside = _run(question, ranked, left, compare)
+            answers.append(Answered(_as_it_went(ranked, beside), beside))
+        if experiment.announce and answers[0].plan != ranking.plan:
+            experiment.announce(answers[0].plan)
         if parameters:
             best = recommended([finding.estimate for finding in findings])
             found = Derivatives(first, ranking, best).of(parameters, seconds - clock.elapsed())
             answers[0].derivatives.extend((each, found[each.name]) for each in parameters)
     return answers
+
+
+def _as_it_went(ranking: Ranking, findings: list[Finding]) -> Plan:
+    """The plan, or that of another candidate whose short run has outdone the winner's."""
+    method = recommended([finding.estimate for finding in findings]).method
+    others = {each.tuned.estimator.method: each for each in ranking.others}
+    if method == ranking.winner.tuned.estimator.method or method not in others:
+        return ranking.plan
+    reason = f"its short run gave a better interval than {ranking.plan.strategy}"
+    return Plan(ranking.plan.quantity, others[method].strategy.name, reason)
 
 
 def _answered(question: Question, seconds: float, compare: bool) -> tuple[Ranking, list[Finding]]:

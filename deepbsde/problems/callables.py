@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from deepbsde.errors import InputError, require_number
-from deepbsde.graphs.graph import Assembly, Node
+from deepbsde.graphs.graph import Assembly, Node, uses_state
 from deepbsde.graphs.rolling import rolled_sums, rolled_vector
 from deepbsde.problems import checks
 from deepbsde.problems.functions import (
@@ -127,6 +127,19 @@ def differentiable(key: str, function: Any, x0: np.ndarray) -> Function:
             * key.startswith(("stop", "reflect"))
         )
     return replace(function, differentiated=True)
+
+
+def as_potential(function: Any, x0: np.ndarray, tracer: "Tracer") -> Function:
+    """One that is flat between steps has no gradient for torch, but its graph shows the steps."""
+    try:
+        return tracer(differentiable("potential", function, x0))
+    except InputError:
+        flat = checked("potential", function, x0)
+        assert isinstance(flat, PythonFunction)
+        traced = tracer(replace(flat, differentiated=True))
+        if not isinstance(traced, Formula) or not uses_state(traced.output.roots):
+            raise
+        return traced
 
 
 def _call(function: Function, arguments: list[Tensor]) -> tuple[Any, torch.dtype]:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from deepbsde.errors import InputError, require_choice, require_number
-from deepbsde.graphs.graph import uses_time
+from deepbsde.graphs.graph import Node, uses_time
 from deepbsde.problems import callables, checks, memory, structure
 from deepbsde.problems.callables import Tracer
 from deepbsde.problems.covariances import correlated, from_diffusivity
@@ -27,6 +27,7 @@ from deepbsde.problems.functions import (
     Native,
     Sphere,
     is_timed,
+    node_of,
 )
 from deepbsde.problems.jumps import Jump, Jumps, as_jumps
 from deepbsde.problems.motion import Motion, motion
@@ -213,7 +214,7 @@ class Problem:
         if drift is not None and potential is not None:
             raise InputError("drift and potential are both given: keep one (b = −∇U)")
         if potential is not None:
-            potential = tracer(callables.differentiable("potential", potential, x0))
+            potential = callables.as_potential(potential, x0, tracer)
         elif drift is not None:
             drift = drift if callable(drift) else callables.constant_drift(drift, self.dim)
             drift = tracer(callables.checked("drift", drift, x0, (self.dim,)))
@@ -326,6 +327,10 @@ class Problem:
         """How fast noise and jumps together spread each coordinate, (n, dim)."""
         sizes = self.noise.sizes(x, t)
         return sizes.hypot(self.jumps.shocks(x, t).norm(dim=1)) if self.jumps else sizes
+
+    def graph_of(self, cost: Function) -> Node | None:
+        """The graph of a terminal cost, if it has one. Paths call a Python cost as it is."""
+        return node_of(Tracer(self._tracer.points, {})(cost), self.dim)
 
     def wrapped(self, x: np.ndarray) -> np.ndarray:
         """States (n, dim) with their periodic coordinates in range."""

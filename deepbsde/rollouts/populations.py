@@ -19,7 +19,7 @@ from deepbsde.graphs.graph import in_order, uses_state
 from deepbsde.graphs.operations import COMPARISONS
 from deepbsde.integrators.segments import RUNNING, Paths, Rows, Segment
 from deepbsde.pilot.pilot import Pilot
-from deepbsde.problems.functions import Constant, Formula, Function, is_timed, node_of
+from deepbsde.problems.functions import Constant, Formula, Function, is_timed
 from deepbsde.problems.problem import Problem
 from deepbsde.problems.structure import peeled
 
@@ -105,7 +105,7 @@ def _varying_costs(problem: Problem) -> list[Function]:
     parts = [*problem.functional.integrands, *problem.costs[len(problem.levels) :]]
     varying = [part for part in parts if not isinstance(part, Constant)]
     # A cost may be flat up to a jump, a kink or a steep rise, and only its argument leads there.
-    nodes = in_order(filter(None, (node_of(part, problem.dim) for part in varying)))
+    nodes = in_order(filter(None, map(problem.graph_of, varying)))
     switches = (n for n in nodes if n.op in (*COMPARISONS, "max", "min") and not n.indices)
     leads = [n.args[0] - n.args[1] for n in switches]
     leads += [n.args[0] for n in nodes if n.op == "exp" and not n.indices]

@@ -10,6 +10,7 @@ import numpy as np
 from deepbsde import costs
 from deepbsde.engines.engine import Engine
 from deepbsde.engines.starts import begin
+from deepbsde.integrators.scheme import Scheme
 from deepbsde.integrators.segments import RUNNING, Paths, Rows, Segment
 from deepbsde.networks.model import Guide, Model, Reading, dots, finite
 from deepbsde.pilot.pilot import Pilot
@@ -22,6 +23,8 @@ from deepbsde.threads import abandoned
 
 # A control moves the noise of the shortest step by at most this many deviations.
 _STRONGEST_PUSH = 3.0
+# For a strong control, a usual segment has up to this many steps.
+_FINEST = 4.0
 _ROUNDS, _JUMPS_IN_A_SEGMENT = 8, 0.25
 _NEGLIGIBLE, _STEPS_IF_FADING = 500.0, 32
 # Paths crawl if this share of them takes steps below this share of the scheme's shortest.
@@ -129,6 +132,17 @@ def capped(engine: Engine, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         u = u * np.sqrt(np.minimum(most / square, 1.0)).astype(np.float32)[:, None]
         square = dots(u, u).astype(float) + 1e-300
     return u, square
+
+
+def steerable(engine: Engine, pilot: Pilot, alpha: float) -> Scheme:
+    """The engine's scheme, with steps so short that the control for `alpha` does not overshoot.
+
+    A control is held for a whole step, unless steps can be cut.
+    """
+    scheme, strength = engine.scheme, alpha * float(pilot.cost.std())
+    if engine.parts.cuts or not scheme.is_adaptive or not strength > 1:
+        return scheme
+    return scheme.within(Refresh.default(pilot, engine).duration / min(strength**0.5, _FINEST))
 
 
 def read(engine: Engine, guide: Guide, paths: Paths, key: int) -> Reading:

@@ -10,7 +10,7 @@ import numpy as np
 from deepbsde.errors import InputError
 from deepbsde.networks.model import free_energy
 from deepbsde.networks.targets import FreeEnergyTarget, LongMeanTarget, RareEventTarget, Target
-from deepbsde.rollouts.single import Outcomes, Refresh
+from deepbsde.rollouts.single import Outcomes, Refresh, steerable
 from deepbsde.statistics.tally import Tally
 from deepbsde.strategies import regime
 from deepbsde.strategies.single_paths import FreeEnergy, SinglePaths, free_energy_of_loss
@@ -102,10 +102,13 @@ class ImportanceSampling(Strategy):
         ):
             return []
         kind = RareEvent if knows_event(question) else SteeredFreeEnergy
-        refresh = Refresh.default(question.pilot, question.engine(question.scheme))
+        scheme = question.scheme
+        if kind is SteeredFreeEnergy and question.experiment.simulation.dt is None:
+            scheme = steerable(question.engine(scheme), question.pilot, question.alpha)
+        refresh = Refresh.default(question.pilot, question.engine(scheme))
         estimator = kind(
             question.quantity, "is", guide=question.guide, refresh=refresh, alpha=question.alpha
         )
-        tuned = estimator.tuned(question, estimator.guessed_work(question))
+        tuned = estimator.tuned(question, estimator.guessed_work(question), scheme)
         reason = "a learned control steers toward the paths that count"
-        return [question.candidate(self, tuned, question.scheme, reason)]
+        return [question.candidate(self, tuned, scheme, reason)]

@@ -8,6 +8,7 @@ import numpy as np
 
 from deepbsde import costs
 from deepbsde.engines.engine import Engine
+from deepbsde.integrators.scheme import Scheme
 from deepbsde.networks.model import Guide, free_energy
 from deepbsde.rollouts.single import OTHER_STARTS, Limit, Outcomes, Refresh, roll_out, work
 from deepbsde.statistics.estimator import Estimator
@@ -58,11 +59,11 @@ class SinglePaths(Estimator):
         every = work(question.engine(question.scheme), self.guide, steps.sum(), segments)
         return every / max(int((pilot.stop >= 0).sum()), 0.01) + costs.PATH
 
-    def tuned(self, question: Question, path_work: float) -> Tuned:
+    def tuned(self, question: Question, path_work: float, scheme: Scheme | None = None) -> Tuned:
         count = least_paths(question.rtol) // 4
         if not self.controlled:
             count = int(np.clip(min(_TUNING_WORK, question.share / 20) / path_work, 64, count))
-        return question.tuned(question.scheme, self, count, path_work)
+        return question.tuned(scheme or question.scheme, self, count, path_work)
 
 
 def is_endless(question: Question, path_work: float) -> bool:

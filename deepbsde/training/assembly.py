@@ -1,5 +1,6 @@
 """From a problem and its pilot to a trained model."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from deepbsde.planning.plan import Lesson
 from deepbsde.problems import callables
 from deepbsde.problems.problem import Problem
 from deepbsde.rollouts.newton import newton_refresh
-from deepbsde.rollouts.single import Refresh
+from deepbsde.rollouts.single import Refresh, steerable
 from deepbsde.statistics.interval import WIDTH_IN_STDERRS
 from deepbsde.training.drivers import DeepBSDELoss, DriverLoss
 from deepbsde.training.learner import Learner
@@ -34,6 +35,8 @@ _STIFF, _PACES = 5.0, (0.25, 0.1, 0.1)
 _MOST = 0.9
 # An accuracy, and seconds of modelled work.
 _LOOSE, _EASY_WORK = 1e-2, 1.0
+# The most by which a strong control divides the learning rate.
+_SLOWEST = 4.0
 
 
 def build_learner(
@@ -70,6 +73,13 @@ def build_learner(
     controlled = training.controlled and model.risk > 0
     if problem.jumps and model.risk and not training.controlled:
         raise InputError("training.controlled=false does not go with jumps and alpha > 0")
+    rate = training.learning_rate
+    if controlled and target.own_size is None:
+        scheme = steerable(engine, pilot, target.alpha)
+        if scheme != engine.scheme and problem.is_timed:
+            # Under a strong control, an early error in Z drives paths to where V is unknown.
+            rate /= min(math.sqrt(target.alpha * pilot.cost.std()), _SLOWEST)
+        engine = simulation.build(problem, scheme)
     refresh = (Refresh.default if controlled else Refresh.uncontrolled)(pilot, engine)
     if has_driver:
         refresh = newton_refresh(pilot, engine, model, _TRAINING_RTOL)
@@ -99,7 +109,7 @@ def build_learner(
         schedule.most_saved = float(plain_work * spread**2 / loss.step_work(model))
     if lesson.is_brief and training.stop_early:
         schedule.most_cycles = 1
-    learner = Learner(model, loss, schedule, training.learning_rate, seed)
+    learner = Learner(model, loss, schedule, rate, seed)
     if is_stiff:
         layers: list[Any] = [default.squares, *default.rest]
         learner.paces = dict(zip((layer.matrix for layer in layers), _PACES, strict=True))

@@ -132,6 +132,14 @@ class Learner(lightning.LightningModule):
         return float(sampling.size + abs(sampling.pilot.cost).max())
 
     @property
+    def _highest_y0(self) -> float:
+        """A free energy is below the mean cost (Jensen), and so below this by a wide margin."""
+        target, pilot = self.model.target, self.loss.sampling.pilot
+        is_bounded = target.risk and target.own_size is None and pilot.stopped == 1
+        margin = self.loss.sampling.size / 2 + pilot.cost.std()
+        return float(pilot.cost.mean() + margin) if is_bounded else math.inf
+
+    @property
     def note(self) -> str:
         """The latest Y₀ and variance reduction in a few words, or none before the first."""
         if not self.history:
@@ -149,7 +157,8 @@ class Learner(lightning.LightningModule):
     def _sound_y0(self) -> float:
         if self._optimiser.skipped > _LOOK_EVERY / 2:
             raise DivergenceError("the loss is no longer finite")
-        if Recovery.has_run_away(y0 := self.loss.y0(self.model), self._scale):
+        y0 = self.loss.y0(self.model)
+        if Recovery.has_run_away(y0, self._scale) or y0 > self._highest_y0:
             raise DivergenceError(f"Y₀ has run away to {y0:.3g}")
         return y0
 

@@ -15,6 +15,8 @@ from deepbsde.training.walkers import Sampling
 LONGEST = 600
 # Every validation runs at least these paths, and measures the path length on them alone.
 LEAST_PATHS = 128
+# Weights have collapsed if they count as fewer paths than this.
+_LEAST_EFFECTIVE = 16
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,9 @@ def validate(model: Model, sampling: Sampling, key: int, count: int, y0: float) 
         if not risk**2 * plain + 2 * risk * paths.driven.mean() < 0.01:
             plain = (np.mean(np.exp(-risk * (miss + cost - center))) - 1) / risk**2
         miss = -np.expm1(-risk * miss) / risk
+    # Collapsed weights hide most of their variance, so `error` then says too little.
+    has_collapsed = sampling.controlled and risk**2 * np.var(miss) > count / _LEAST_EFFECTIVE
+    has_collapsed &= model.target.own_size is None
     miss -= paths.start_term
     variance = min(np.var(miss - paths.second_order), np.var(miss))
     # A path that was cut has gathered only a part of its error.
@@ -71,4 +76,5 @@ def validate(model: Model, sampling: Sampling, key: int, count: int, y0: float) 
         float(plain / variance) if plain > 0 else math.nan,
         float(paths.time[:LEAST_PATHS].mean()),
         work(sampling.engine, model, paths.steps.mean() * finer, paths.segments.mean()) / finished,
+        is_enough=not bool(has_collapsed),
     )

@@ -33,6 +33,8 @@ _REPLICAS, _TUNING_REPLICAS, _MOST_TREES = 256, 4, 4e6
 _TRIAL_WORK = 0.6
 # Plain paths have seen a basin once this many of them have been there.
 _VISITS = 30
+# The share of the pilot's paths that is most of them.
+_MOST_STOP = 0.7
 # Shares of the control that are tried. Where the cells hide a slow variable, none is better.
 _SHARES = (0.8, 0.0)
 # Seconds of modelled work that another trial could not repay.
@@ -92,7 +94,10 @@ class SeveralBasins(Strategy):
             markov = question.explored()
             is_one = markov is not None and markov.unsettled <= question.rtol / 3
             # A random start may fill several basins at once.
-            if is_one and problem.start is None and regime.sees_the_cost(problem, pilot):
+            is_one &= problem.start is None
+            # Where most paths stop at once, the few that fall in must be found by splitting too.
+            is_one &= pilot.stopped < _MOST_STOP
+            if is_one and regime.sees_the_cost(problem, pilot):
                 return None
         elif not regime.hides_a_dear_stop(problem, pilot):
             lingering = question.searched().lingering

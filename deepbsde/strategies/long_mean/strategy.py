@@ -42,6 +42,8 @@ _RUNS, _SETTLING_SHARE = 512, 0.1
 _WORTH_A_PROBE, _PROBE_WORK = 30.0, 1.5
 # Reading the guide at every jump is dear, so its factors are first tried for this many.
 _HELD_JUMPS = 8.0
+# The coarse rung's segments last at most so many turning times of the control.
+_TURNINGS = 4.0
 # Seconds of modelled work that further trials could not repay.
 _QUICK = 8.0
 _BY_STAGES = "Make that basin a stop set, and ask about each stage of the way on its own."
@@ -113,7 +115,9 @@ class OneBasin(Strategy):
         question.say("tuning mean by branching")
         guide, pilot, key = question.guide, question.pilot, question.key
         guide = guide if guide and isinstance(guide.target, RareEventTarget) else None
-        scheme = question.scheme_across(markov.barrier, markov.bins.lag)
+        # A control is held for a whole step, and spoils the weights if that outlasts its turning.
+        longest = min(markov.bins.lag, _TURNINGS * markov.turning_time)
+        scheme = question.scheme_across(markov.barrier, longest)
         tuned = tune_long_mean(
             question.engine(scheme), pilot, markov, guide, key, question.rtol, question.patience
         )
