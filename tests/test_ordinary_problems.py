@@ -46,3 +46,15 @@ def test_a_strong_control_is_learned_in_many_dimensions():
     )
     y0 = deepbsde.solve(problem, alpha=2.0, max_steps=1500).y0
     assert y0 == pytest.approx(7.5 * math.log(math.cosh(4)), rel=0.1)
+
+
+def test_a_drift_that_is_0_in_most_places():
+    problem = deepbsde.Problem(
+        x0=[0.0] * 5,
+        drift=lambda x: -x * (x[:, :1] > 0.95),
+        sigma=1.0,
+        running_cost=1.0,
+        stop=deepbsde.OutsideBall(1.0),
+    )
+    found = deepbsde.without_training(problem).estimate_mean(0.05)
+    assert abs(found.value - 0.2) < 2 * found.half_width < 0.021

@@ -35,7 +35,7 @@ _GROWTH, _GROWTH_IF_SOFT = 1.03, 1.2
 _DEEPER = 0.75
 # A set of cells with no way out is taken for a basin once so many moves have been made in it.
 _FEW_MOVES = 1000
-_FRESH, _KEPT_STATES = 64, 600
+_FRESH, _KEPT_STATES, _FEW_STATES = 64, 600, 12
 
 
 @dataclass(frozen=True)
@@ -86,10 +86,18 @@ def map_basins(
 
 
 def _bins_at(states: Paths, engine: Engine, pilot: Pilot, bins: Bins, seed: int) -> Bins:
+    key = stream_key(seed, Stream.EXPLORATION)
+    if len(states) < _FEW_STATES:
+        # So few show no spread, until copies of them have moved apart.
+        rows = np.arange(_FEW_STATES**2)
+        copies = replace(states[rows % len(states)], number=rows)
+        segment = engine.advance(copies, key, 4096, bins.lag)
+        states = segment.end[segment.stop == RUNNING]
+        if len(states) < _FEW_STATES:
+            return bins
     ones = np.ones(len(states))
     lingering = replace(pilot, states=states, elapsed=ones * bins.lag, steps=ones * 64)
     scales = replace(pilot.scales, duration=float(states.time.max()))
-    key = stream_key(seed, Stream.EXPLORATION)
     return Bins.of(engine, replace(lingering, scales=scales), key, bins.coordinates)
 
 

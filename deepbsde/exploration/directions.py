@@ -44,6 +44,12 @@ def soft_modes(
     return particles if found.size else None, found
 
 
+def _tempered_lengths(rows: torch.Tensor) -> torch.Tensor:
+    """Each row's length plus a usual one, which is above 0 even if most rows are 0."""
+    lengths = rows.norm(dim=1, keepdim=True)
+    return lengths + lengths[lengths > 0].median()
+
+
 @torch.no_grad()
 def bending_directions(problem: Problem, pilot: Pilot) -> np.ndarray | None:
     """The few directions (dim, k) in which the drift is not affine, of which k is 0 if they are
@@ -70,13 +76,14 @@ def bending_directions(problem: Problem, pilot: Pilot) -> np.ndarray | None:
     inputs = torch.cat([(points - points.mean(dim=0)) / unit, 1 + 0 * t[:, None]], dim=1)[known]
     outputs = (drift / unit)[known]
     # One probe at a pole would else bend the whole fit its own way, and pass for a direction.
-    lengths = outputs.norm(dim=1, keepdim=True)
-    inputs, outputs = (each / (lengths + lengths.median()) for each in (inputs, outputs))
+    if not outputs.any():
+        return None
+    inputs, outputs = (each / _tempered_lengths(outputs) for each in (inputs, outputs))
     left = outputs - inputs @ torch.linalg.lstsq(inputs, outputs, driver="gelsd").solution
     if not left.square().sum() > 1e-16 * outputs.square().sum():
         return None
     # A steep wall must not hide a gentle barrier.
-    left = left / (left.norm(dim=1, keepdim=True) + left.norm(dim=1).median())
+    left = left / _tempered_lengths(left)
     sizes, axes = (part.flip(-1) for part in torch.linalg.eigh(left.T @ left))
     sizes = sizes.clamp(min=1e-12 * sizes[0])
     count = max(

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from deepbsde import costs
 from deepbsde.networks.model import free_energy
 from deepbsde.networks.targets import FreeEnergyTarget, LongMeanTarget, RareEventTarget, Target
 from deepbsde.problems.problem import Problem
@@ -24,10 +25,11 @@ from deepbsde.strategies.strategy import Candidate, Question, Strategy
 _MOST_DIMENSIONS, _MOST_SOURCES = 2, 4
 # Seconds of modelled work that another way must need before a grid is worth trying, by dimension.
 _WORTH_A_GRID = {1: 0.15, 2: 1.0}
-# A guided path takes about this many times the work of a plain one, with its share of the tuning.
-_DEARER = 100.0
+# A grid is tried if its fewest paths would take this many times less than the best other way.
+_PROMISE = 3.0
 # Weights that count as fewer of the pilot's paths than this say nothing of their variance.
 _FEW_PATHS = 10.0
+_VARIATE = ControlVariate(is_thrifty=True)
 
 
 def fits_a_grid(problem: Problem) -> bool:
@@ -100,9 +102,10 @@ class Grid(Strategy):
     def candidates(self, question: Question, rivals: Sequence[Candidate]) -> list[Candidate]:
         dim, is_asked = question.problem.dim, question.evaluation.method == "grid"
         plain = Mean("mean", "mc").guessed_work(question)
+        guided_work = plain + _VARIATE.guessed_readings(question) * _reading_work(question)
         least = min([rival.total_work for rival in rivals] + [_plain_work(question, plain)])
         # Guided paths are dear, and an estimate needs some however small their variance is.
-        if not is_asked and _DEARER * least_paths(question.rtol) * plain > least:
+        if not is_asked and _PROMISE * least_paths(question.rtol) * guided_work > least:
             return []
         # Cycles in several basins have their own guide.
         is_served = least < _WORTH_A_GRID[dim] or (bool(rivals) and not self.fallback)
@@ -114,7 +117,7 @@ class Grid(Strategy):
                 replace(each, reason=f"{each.reason}, and a grid shows the way") for each in found
             ]
         found = []
-        for strategy in [Branching()] * (dim > 1) + [ImportanceSampling(), ControlVariate()]:
+        for strategy in [Branching()] * (dim > 1) + [ImportanceSampling(), _VARIATE]:
             if strategy.methods(guided):
                 found += strategy.candidates(guided, tuple(found))
         return [self._adopted(each) for each in found]
@@ -144,6 +147,12 @@ class Grid(Strategy):
         guided = copy.copy(question)
         guided.guide = getattr(winner.tuned.estimator, "guide", None)
         return Branching().audited(guided, winner, found, check, sample) if guided.guide else found
+
+
+def _reading_work(question: Question) -> float:
+    dim = question.problem.dim
+    corners = 2 ** (dim + question.problem.is_timed)
+    return costs.grid_reading(corners, 1 + dim + dim**2) + costs.guided_segment(dim, False)
 
 
 def _plain_work(question: Question, path_work: float) -> float:

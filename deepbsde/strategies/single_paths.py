@@ -52,18 +52,30 @@ class SinglePaths(Estimator):
 
     def guessed_work(self, question: Question) -> float:
         """The work of a path, as far as the pilot tells it."""
-        pilot, refresh, segments = question.pilot, self.refresh, 0.0
-        steps = np.maximum(pilot.steps, pilot.elapsed / question.scheme.largest)
-        if refresh is not None:
-            segments = np.maximum(steps / refresh.steps, pilot.elapsed / refresh.duration).sum()
-        every = work(question.engine(question.scheme), self.guide, steps.sum(), segments)
-        return every / max(int((pilot.stop >= 0).sum()), 0.01) + costs.PATH
+        steps, segments = _pilot_steps(question).sum(), self.guessed_segments(question)
+        engine = question.engine(question.scheme)
+        return work(engine, self.guide, steps / _finished(question), segments) + costs.PATH
+
+    def guessed_segments(self, question: Question) -> float:
+        if (refresh := self.refresh) is None:
+            return 0.0
+        by_steps, by_time = _pilot_steps(question), question.pilot.elapsed
+        each = np.maximum(by_steps / refresh.steps, by_time / refresh.duration)
+        return float(each.sum()) / _finished(question)
 
     def tuned(self, question: Question, path_work: float, scheme: Scheme | None = None) -> Tuned:
         count = least_paths(question.rtol) // 4
         if not self.controlled:
             count = int(np.clip(min(_TUNING_WORK, question.share / 20) / path_work, 64, count))
         return question.tuned(scheme or question.scheme, self, count, path_work)
+
+
+def _pilot_steps(question: Question) -> np.ndarray:
+    return np.maximum(question.pilot.steps, question.pilot.elapsed / question.scheme.largest)
+
+
+def _finished(question: Question) -> float:
+    return max(int((question.pilot.stop >= 0).sum()), 0.01)
 
 
 def is_endless(question: Question, path_work: float) -> bool:
