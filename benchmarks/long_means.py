@@ -42,6 +42,10 @@ CASES = {
         *("x", 1.0, 1_000_000),
     ),
 }
+# At this temperature the atoms' mean is about 1,000 times longer.
+CASES["cold_atoms"] = replace(
+    CASES["lennard_jones"], keys=CASES["lennard_jones"].keys | {"eps": 0.088}
+)
 ROWS = (*CASES, "well_depths")
 _COLUMNS = {
     "problem": "problem",

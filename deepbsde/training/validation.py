@@ -58,8 +58,8 @@ def validate(model: Model, sampling: Sampling, key: int, count: int, y0: float) 
             plain = (np.mean(np.exp(-risk * (miss + cost - center))) - 1) / risk**2
         miss = -np.expm1(-risk * miss) / risk
     # Collapsed weights hide most of their variance, so `error` then says too little.
-    has_collapsed = sampling.controlled and risk**2 * np.var(miss) > count / _LEAST_EFFECTIVE
-    has_collapsed &= model.target.own_size is None
+    is_weighted = sampling.controlled and model.target.own_size is None
+    has_collapsed = is_weighted and bool(risk**2 * np.var(miss) > count / _LEAST_EFFECTIVE)
     miss -= paths.start_term
     variance = min(np.var(miss - paths.second_order), np.var(miss))
     # A path that was cut has gathered only a part of its error.
@@ -76,5 +76,5 @@ def validate(model: Model, sampling: Sampling, key: int, count: int, y0: float) 
         float(plain / variance) if plain > 0 else math.nan,
         float(paths.time[:LEAST_PATHS].mean()),
         work(sampling.engine, model, paths.steps.mean() * finer, paths.segments.mean()) / finished,
-        is_enough=not bool(has_collapsed),
+        is_enough=not has_collapsed,
     )

@@ -6,6 +6,7 @@ python -m studies slope-coverage --springs
 
 import argparse
 import math
+import time
 
 import numpy as np
 
@@ -46,11 +47,18 @@ def _springs() -> None:
     """Scaling the time, or the lengths, changes the mean in a way that is known."""
     problem = deepbsde.load_problem(ROOT / "cases/chain_springs.yaml")
     asked = deepbsde.Evaluation(_RTOL, sensitivities=["k", "eps", "radius"])
-    result = deepbsde.solve(problem, rtol=_RTOL / 25).evaluate(asked)
+    solution = deepbsde.solve(problem, rtol=_RTOL / 25)
+    result = solution.evaluate(asked)
     slopes, mean = result.sensitivities, result.mean
     by_time = [*((1.0, each) for each in slopes["k"]), (0.05, slopes["eps"]), (1.0, mean)]
     by_length = [(2.5, slopes["radius"]), (0.1, slopes["eps"])]
     print(result)
+    seconds = {}
+    for name in ("k[1]", "k"):
+        began = time.perf_counter()
+        solution.evaluate(deepbsde.Evaluation(_RTOL, sensitivities=[name]))
+        seconds[name] = round(time.perf_counter() - began, 1)
+    print(f"Seconds for one spring and for all: {seconds}")
     for name, terms in (("Σ k ∂T/∂k + ε ∂T/∂ε + T", by_time), ("R ∂T/∂R + 2ε ∂T/∂ε", by_length)):
         total = sum(factor * each.value for factor, each in terms)
         width = sum(factor * each.half_width for factor, each in terms)
