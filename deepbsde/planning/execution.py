@@ -68,8 +68,6 @@ def estimate(
             left = min(seconds - spent, evaluation.max_seconds or max(_SIDE_SECONDS, spent / 2))
             beside = _run(question, ranked, left, compare)
             answers.append(Answered(_as_it_went(ranked, beside), beside))
-        if experiment.announce and answers[0].plan != ranking.plan:
-            experiment.announce(answers[0].plan)
         if parameters:
             best = recommended([finding.estimate for finding in findings])
             found = Derivatives(first, ranking, best).of(parameters, seconds - clock.elapsed())

@@ -16,7 +16,7 @@ from deepbsde.cli.runs.budget import Budget, within
 from deepbsde.errors import DeepBSDEError
 from deepbsde.planning.execution import questions_for
 from deepbsde.reports import sheets, tables
-from deepbsde.results import Estimate, Result
+from deepbsde.results import Estimate, Plan, Result
 
 
 def run(checked: CheckedJob, began: float) -> Result:
@@ -73,6 +73,12 @@ def compute(checked: CheckedJob, budget: Budget) -> tuple[Solution, Result, list
             signals.check()
             display.advance(stage.replace("_", " "), done, total)
 
+        plans: list[Plan] = []
+
+        def announce(plan: Plan) -> None:
+            plans.append(plan)
+            display.say(str(plan))
+
         display.advance("pilot paths", 0, None)
         for notice in fresh_notices(experiment_of(checked.solution)):
             if first:
@@ -93,7 +99,7 @@ def compute(checked: CheckedJob, budget: Budget) -> tuple[Solution, Result, list
                     progress(stage, done, total)
 
                 heard = replace(experiment_of(solution), progress=between_rounds, journal=journal)
-                heard = replace(heard, announce=lambda plan: display.say(str(plan)))
+                heard = replace(heard, announce=announce)
                 seconds = budget.for_evaluation(1 + (checked.starts is not None))
                 if seconds is not None:
                     # An evaluation that goes on must tune its estimators as it did before.
@@ -101,6 +107,8 @@ def compute(checked: CheckedJob, budget: Budget) -> tuple[Solution, Result, list
                 result = evaluated(heard, within(checked.evaluation, seconds), solution.y0)
                 if first:
                     outputs.write_result(checked, result)
+                if plans and (last := result.plan) and last not in plans:
+                    display.say(f"The answer comes from {last.strategy}, since {last.reason}.")
         display.show(tables.result_table(result, solution.problem))
         if checked.starts is not None:
             each = within(checked.evaluation, budget.for_evaluation())
